@@ -1,0 +1,1 @@
+"""Structural models of spatial labour markets in JAX."""

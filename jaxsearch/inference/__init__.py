@@ -1,0 +1,1 @@
+"""Estimation and inference. Nothing here knows a model."""

@@ -1,0 +1,1 @@
+"""One folder a model, and the `core` that they share."""

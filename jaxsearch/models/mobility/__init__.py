@@ -1,0 +1,1 @@
+"""Job search across a system of cities (Schmutz and Sidibé, 2017)."""
