@@ -1,0 +1,157 @@
+"""Reading cells as identifiers, numbers and dates.
+
+Each distinct cell is read once, which is what makes long files quick. Numbers and dates are read under each convention
+in use, and the table as a whole then decides between the conventions.
+"""
+
+import math
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsearch.data.schema import Table
+
+_MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "(na)", "(d)", "nan", "nat", "null", "none", "\\n"]
+    + [".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
+)
+_GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
+_NUMBER = {
+    mark: re.compile(
+        rf"(?P<sign>[-+\N{{MINUS SIGN}}]?)(?:[$€£]\s?)?(?=[{mark}]?\d)"
+        rf"(?P<whole>\d*|[1-9]\d{{0,2}}(?P<group>[{other}{_GROUPING}])\d{{3}}(?:(?P=group)\d{{3}})*)"
+        rf"(?:[{mark}](?P<fraction>\d*))?(?P<exponent>[eE][-+]?\d+)?(?:\s?[$€£])?"
+    )
+    for mark, other in (".,", ",.")
+}
+_MONTH_NAMES = "january february march april may june july august september october november december"
+_MONTHS = {word: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for word in (name, name[:3], name[:4])}
+_TIME = re.compile(r"[T, ]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A column as its distinct values, and each row's position among them."""
+
+    values: NDArray[Any]
+    rows: NDArray[np.intp]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Cells":
+        """Strip the text of a column, and turn its nulls into empty text unless it is numeric throughout."""
+        if column.dtype.kind in "fb":
+            return cls(column.to_numpy(dtype=float, na_value=np.nan), np.arange(len(column)))
+        rows, distinct = pd.factorize(column)
+        values = [cell.strip() if isinstance(cell, str) else cell for cell in distinct.tolist()]
+        if (rows < 0).any():
+            values.append("")
+        return cls(np.fromiter(values, dtype=object, count=len(values)), rows % len(values))
+
+    def first(self, flagged: NDArray[np.bool_]) -> tuple[int, str]:
+        """Return the first row that holds a flagged value, and that value as text."""
+        row = int(np.argmax(flagged[self.rows]))
+        return row, _text(self.values[self.rows[row]])
+
+    def missing(self, unread: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        """Flag those of the `unread` values that are empty or mark a missing value."""
+        flags = unread.copy()
+        flags[unread] = [_text(cell).casefold() in _MISSING for cell in self.values[unread]]
+        return flags
+
+
+def _text(cell: object) -> str:
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else str(int(cell)) if cell.is_integer() else str(cell)
+    return cell.decode(errors="replace").strip() if isinstance(cell, bytes) else str(cell)
+
+
+def identifiers(cells: Cells) -> NDArray[np.object_]:
+    """Return the values as text, with None for the empty ones. A code stored as 75.0 is "75"."""
+    return np.array([_text(cell) or None for cell in cells.values.tolist()], dtype=object)
+
+
+def numbers(cells: Cells, decimal: str) -> NDArray[np.float64]:
+    """Return the values as numbers, with NaN for those that are not."""
+    if cells.values.dtype != object:
+        return cells.values
+    with suppress(TypeError, ValueError):
+        if decimal == "." and not re.search(r"[^-+.\deE]", "".join(cells.values)):
+            return np.where(cells.values == "", "nan", cells.values).astype(float)
+    return np.array([_number(cell, decimal) for cell in cells.values], dtype=float)
+
+
+def _number(cell: object, decimal: str) -> float:
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, Real | Decimal) else math.nan
+    if not (match := _NUMBER[decimal].fullmatch(cell)):
+        return math.nan
+    sign, whole, group, fraction, exponent = match.groups("")
+    value = float(f"{whole.replace(group, '')}.{fraction}{exponent}")
+    return value if sign in "+" else -value
+
+
+def dates(cells: Cells, order: str) -> NDArray[np.datetime64]:
+    """Return the values as dates, with NaT for those that are not. `order` is "day", "month" or a strptime format."""
+    return np.array([_date(cell, order) for cell in cells.values], dtype="datetime64[s]")
+
+
+def _date(cell: object, order: str) -> datetime | None:
+    if isinstance(cell, date):
+        return datetime(*cell.timetuple()[:6])
+    text = _text(cell)
+    try:
+        if order not in ("day", "month"):
+            return datetime.strptime(text, order).replace(tzinfo=None)
+        hour = minute = second = 0
+        if time := _TIME.search(text):
+            text = text[: time.start()]
+            hour, minute, second = (int(part or 0) for part in time.groups()[:3])
+            hour = hour % 12 + 12 * (time[4].upper() == "PM") if time[4] else hour
+        return datetime(*_year_month_day(text, order), hour, minute, second)
+    except ValueError:
+        return None
+
+
+def _year_month_day(text: str, order: str) -> tuple[int, int, int]:
+    """Split a date whose year has four digits, or raise ValueError."""
+    if re.fullmatch(r"\d{8}", text):
+        return int(text[:4]), int(text[4:6]), int(text[6:])
+    text = re.sub(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(?<=\d)(st|nd|rd|th)\b", "", text.lower())
+    first, second, third = re.findall(r"\d+|[^\W\d]+", text)
+    if len(first) == 4 and first.isdigit():
+        year, month, day = first, second, third
+    elif first in _MONTHS or (order == "month" and second not in _MONTHS):
+        month, day, year = first, second, third
+    else:
+        day, month, year = first, second, third
+    if len(year) != 4:
+        raise ValueError(text)
+    return int(year), _MONTHS.get(month) or int(month), int(day)
+
+
+Readings = dict[str, NDArray[Any]]
+
+
+def settle(raw: Table, cells: Mapping[str, Cells], one: Readings, other: Readings, fix: str) -> Readings:
+    """Choose, of two ways to read a table's columns, the one that reads more values.
+
+    Where they read equally many and disagree on one, stop and offer `fix`.
+    """
+    lead = sum(int(pd.isna(other[name]).sum()) - int(pd.isna(one[name]).sum()) for name in one)
+    if lead:
+        return one if lead > 0 else other
+    for name in one:
+        if (differ := (one[name] != other[name]) & pd.notna(one[name]) & pd.notna(other[name])).any():
+            row, text = cells[name].first(differ)
+            both = [_text(reading[name][cells[name].rows[row]]).removesuffix("T00:00:00") for reading in (one, other)]
+            raw.fail(row, f"{name} {text!r} could be {both[0]} or {both[1]}.\nSet {fix}.")
+    return one
