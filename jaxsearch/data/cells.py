@@ -20,10 +20,8 @@ from numpy.typing import NDArray
 
 from jaxsearch.data.schema import Table
 
-_MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "#n/a", "<na>", "(na)", "(d)", "nan", "nat", "null", "none", "\\n"]
-    + [".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}"]
-)
+_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "(na)", "(d)", "nan", "nat", "null", "none", "\\n"}
+_MISSING |= {".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _NUMBER = {
     mark: re.compile(
@@ -141,17 +139,19 @@ def _year_month_day(text: str, order: str) -> tuple[int, int, int]:
 Readings = dict[str, NDArray[Any]]
 
 
-def settle(raw: Table, cells: Mapping[str, Cells], one: Readings, other: Readings, fix: str) -> Readings:
+def settle(
+    raw: Table, cells: Mapping[str, Cells], one: Readings, other: Readings, fix: str, margin: int = 1
+) -> Readings:
     """Choose, of two ways to read a table's columns, the one that reads more values.
 
-    Where they read equally many and disagree on one, stop and offer `fix`.
+    Where neither leads by `margin` distinct values and they disagree on one, stop and offer `fix`.
     """
     lead = sum(int(pd.isna(other[name]).sum()) - int(pd.isna(one[name]).sum()) for name in one)
-    if lead:
+    if abs(lead) >= margin:
         return one if lead > 0 else other
     for name in one:
         if (differ := (one[name] != other[name]) & pd.notna(one[name]) & pd.notna(other[name])).any():
             row, text = cells[name].first(differ)
             both = [_text(reading[name][cells[name].rows[row]]).removesuffix("T00:00:00") for reading in (one, other)]
             raw.fail(row, f"{name} {text!r} could be {both[0]} or {both[1]}.\nSet {fix}.")
-    return one
+    return one if lead >= 0 else other

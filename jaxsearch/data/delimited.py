@@ -47,9 +47,9 @@ def decode(data: bytes, encoding: str | None, origin: str, name: str) -> str:
     try:
         try:
             text = data.decode(declared or "utf-8")
-        except UnicodeDecodeError as error:
-            # Valid accents before the bad byte mean damaged UTF-8, which Windows-1252 would garble.
-            if declared or not data[: error.start].isascii():
+        except UnicodeDecodeError:
+            # Valid accents beside the bad byte mean damaged UTF-8, which Windows-1252 would garble.
+            if declared or not data.decode(errors="ignore").isascii():
                 raise
             text = data.decode("cp1252")
             logger.warning("%s is not UTF-8 and was read as Windows-1252. If names look wrong, set encoding.", origin)
@@ -59,7 +59,8 @@ def decode(data: bytes, encoding: str | None, origin: str, name: str) -> str:
     except LookupError:
         raise InputError(f'{origin}: encoding {encoding!r} is not known. Use a name such as "cp1250".') from None
     if "\0" in text:
-        raise InputError(f"{origin} is not a text, Excel, Parquet or Stata file. {fix}")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise InputError(f"{origin}, line {line}: a null byte shows that the file is damaged or is not text. {fix}")
     return re.sub(r"\r\r\n|\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a \t\n")
 
 

@@ -63,6 +63,7 @@ def _library(origin: str, kind: str, package: str) -> Iterator[None]:
         with warnings.catch_warnings():
             # openpyxl warns of styles and extensions that it skips, which do not bear on values.
             warnings.filterwarnings("ignore", module="openpyxl")
+            warnings.filterwarnings("ignore", message="The xlrd engine is deprecated")
             yield
     except ImportError:
         raise InputError(

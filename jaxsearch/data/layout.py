@@ -77,6 +77,8 @@ def _footer_start(rows: pd.DataFrame, after_gap: Collection[int]) -> int:
         row = rows.iloc[position]
         first, *others = _filled(row)
         like_data = bool(others) and _numeric_cells(row)[1:] == _numeric_cells(rows.iloc[0])[1:]
+        # "#6" may be a code, whereas "# 6 rows" is a comment.
+        like_data |= bool(re.match(r"[#*]\w", first)) and any(_numeric_cells(row))
         if _TOTAL.fullmatch(first):
             if (rows.iloc[:position].to_numpy() == first).any():
                 break

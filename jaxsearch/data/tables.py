@@ -75,8 +75,8 @@ def _covariate(cells: Cells, label: str, origin: str) -> Cells | None:
     numeric, textual = (~unread)[cells.rows].sum(), (unread & ~cells.missing(unread))[cells.rows].sum()
     if numeric >= max(textual, 1):
         return cells
-    # Numbers with units, such as "12%" or "3 km", were probably meant as a covariate.
-    doubtful = numeric or str(cells.values[0])[:1].isdigit()
+    # An empty column, or numbers with units such as "12%", were probably meant as a covariate.
+    doubtful = numeric or not textual or str(cells.values[0])[:1].isdigit()
     logger.log(logging.WARNING if doubtful else logging.DEBUG, "%s: %s is not numeric and is not used.", origin, label)
     return None
 
@@ -89,14 +89,13 @@ def _read_numbers(
         return first
     # Where commas separate the cells or the format has its own numbers, 1.234 can be taken at its word.
     if delimiter in (",", None):
-        texts = [column.values for column in cells.values() if column.values.dtype == object]
-        marks = ["".join(map(str, values)) for values in texts]
-        if not any("," in text for text in marks):
-            return first
-        if any("." in text and "," not in text for text in marks):
+        columns = [column.values for column in cells.values() if column.values.dtype == object]
+        texts = [cell for values in columns for cell in values if isinstance(cell, str)]
+        if any("." in text and "," not in text and text.strip(".") for text in texts) or "," not in "".join(texts):
             return first
     second = {label: numbers(column, ",") for label, column in cells.items()}
-    return settle(raw, cells, first, second, setting(name, 'decimal = "."') + ' or decimal = ","')
+    # A single value is not evidence enough: one typo would then scale a whole column by a thousand.
+    return settle(raw, cells, first, second, setting(name, 'decimal = "."') + ' or decimal = ","', margin=2)
 
 
 def _read_dates(raw: Table, cells: Mapping[str, Cells], date_format: str | None, name: str) -> Readings:
