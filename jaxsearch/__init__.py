@@ -1,1 +1,61 @@
-"""Structural models of spatial labour markets in JAX."""
+"""Structural models of spatial labour markets in JAX.
+
+Names are imported on first use, so that the command line starts without JAX. Using any model turns on JAX's float64.
+"""
+
+import importlib
+import sys
+from typing import TYPE_CHECKING, Any
+
+from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
+
+if TYPE_CHECKING:
+    from jaxsearch.inference.moments import Moments
+    from jaxsearch.inference.parameters import Parameter
+    from jaxsearch.inference.smm import MomentProblem, MomentSettings, estimate_moments
+    from jaxsearch.models.mobility.model import Mobility
+    from jaxsearch.results import Results, load_results
+    from jaxsearch.runner.api import check, load_model, run
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "inference.moments": ("Moments",),
+    "inference.parameters": ("Parameter",),
+    "inference.smm": ("MomentProblem", "MomentSettings", "estimate_moments"),
+    "models.mobility.model": ("Mobility",),
+    "results": ("Results", "load_results"),
+    "runner.api": ("check", "load_model", "run"),
+}
+
+__all__ = [
+    "ConvergenceError",
+    "InputError",
+    "JaxsearchError",
+    "Mobility",
+    "MomentProblem",
+    "MomentSettings",
+    "Moments",
+    "Parameter",
+    "Results",
+    "check",
+    "estimate_moments",
+    "load_model",
+    "load_results",
+    "run",
+]
+
+if "jax" in sys.modules:
+    # Arrays that the caller makes before touching a model would otherwise be single precision.
+    importlib.import_module("jaxsearch.numerics")
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"jaxsearch.{module}"), name)
+    raise AttributeError(f"module 'jaxsearch' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,126 @@
+"""The command line. Each command imports what it needs, so that `--help` starts at once."""
+
+import argparse
+import sys
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+from jaxsearch import __version__
+from jaxsearch.errors import JaxsearchError
+
+_INTERRUPTED = 130
+
+
+def _warn(warnings: Iterable[str]) -> None:
+    for warning in warnings:
+        print(f"warning: {warning}", file=sys.stderr)
+
+
+def _run(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.api import run
+
+    results = run(args.config, args.out or args.config.parent / "results", force=args.force, progress=not args.quiet)
+    _warn(results.warnings)
+    print(results.folder / "report.html")
+
+
+def _check(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.api import check
+
+    _warn(check(args.config))
+    print(f"{args.config} and its tables are valid.")
+
+
+def _report(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.api import rebuild_report
+
+    print(rebuild_report(args.folder))
+
+
+def _init(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.examples import bundled, copy_example, title
+
+    if args.example is None:
+        for name, folder in bundled().items():
+            print(f"{name:26} {title(folder)}")
+        print("\nCopy one with: jaxsearch init EXAMPLE [DIR]")
+        return
+    folder = args.folder or Path(args.example.replace("/", "-"))
+    copy_example(args.example, folder)
+    print(f"Next: jaxsearch run {folder / 'config.toml'}")
+
+
+def _prepare(args: argparse.Namespace) -> None:
+    from jaxsearch.models.core.family import find_family, model_names
+    from jaxsearch.results import table_text
+    from jaxsearch.runner.devices import enable_cache
+    from jaxsearch.runner.examples import write_new
+
+    parser = argparse.ArgumentParser(prog="jaxsearch prepare", description="Write a model's tables and a config.")
+    sources = parser.add_subparsers(metavar="SOURCE")
+    for name, module in (item for model in model_names() for item in find_family(model).sources.items()):
+        summary = (module.__doc__ or "").splitlines()[0]
+        source = sources.add_parser(name, help=summary, description=summary)
+        module.add_arguments(source)
+        source.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
+        source.set_defaults(prepare=module.from_arguments)
+    options = parser.parse_args(args.rest or ["--help"])
+    _warn(enable_cache())
+    prepared = options.prepare(options)
+    tables = {f"{name}.csv": table_text(table) for name, table in prepared.tables.items()}
+    write_new(options.out, tables | {"config.toml": prepared.config})
+    print(f"Next: jaxsearch run {options.out / 'config.toml'}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="jaxsearch",
+        description="Structural models of spatial labour markets.",
+        epilog="Exit status: 0 done, 2 bad config or data, 3 did not converge, 1 anything else.",
+    )
+    parser.add_argument("--version", action="version", version=f"jaxsearch {__version__}")
+    parser.add_argument("--traceback", action="store_true", help="show the traceback of an error")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+
+    run = commands.add_parser("run", help="run every stage of a config; run again, it resumes")
+    run.add_argument("config", type=Path)
+    run.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: results, beside the config)")
+    run.add_argument("--force", action="store_true", help="remove what jaxsearch wrote there, and start anew")
+    run.add_argument("--quiet", action="store_true", help="show no progress")
+    check = commands.add_parser("check", help="validate a config and its tables without solving")
+    check.add_argument("config", type=Path)
+    init = commands.add_parser("init", help="list the bundled experiments, or copy one out to edit")
+    init.add_argument("example", nargs="?")
+    init.add_argument("folder", nargs="?", type=Path, metavar="dir")
+    prepare = commands.add_parser("prepare", help="turn a public format into a model's tables", add_help=False)
+    report = commands.add_parser("report", help="rebuild the report from stored results")
+    report.add_argument("folder", type=Path, metavar="dir")
+    for command, action in ((run, _run), (check, _check), (init, _init), (prepare, _prepare), (report, _report)):
+        command.add_argument("--traceback", action="store_true", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
+        command.set_defaults(action=action)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    parser = _parser()
+    args, args.rest = parser.parse_known_args(arguments)
+    if args.rest and args.action is not _prepare:
+        parser.error(f"unrecognized arguments: {' '.join(args.rest)}")
+    try:
+        args.action(args)
+    except KeyboardInterrupt:
+        print("Interrupted. Finished work is kept, and the same command resumes.", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if args.traceback:
+            raise
+        known = isinstance(error, JaxsearchError | OSError)
+        hint = "" if known else f" ({type(error).__name__}). This is unexpected; --traceback shows where"
+        print(f"error: {error}{hint}", file=sys.stderr)
+        return error.exit_status if isinstance(error, JaxsearchError) else 1
+    return 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,90 @@
+"""Bootstrap replications of an estimate by moments, resampling weights, and intervals from draws."""
+
+import warnings
+from typing import Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+from numpy.typing import NDArray
+
+from jaxsearch.inference.lbfgs import descend
+from jaxsearch.inference.minimise import Linearised
+from jaxsearch.inference.moments import Objective
+
+Resampling = Literal["multinomial", "exponential"]
+
+
+def replication_generator(seed: int, replication: int) -> np.random.Generator:
+    """Return the random numbers of one replication. They depend on nothing else."""
+    return np.random.default_rng([seed, replication])
+
+
+def resampling_weights(generator: np.random.Generator, units: int, scheme: Resampling) -> NDArray:
+    """Return a weight of mean 1 for each unit: how often it is drawn, or the Bayesian bootstrap's (Rubin, 1981)."""
+    if scheme == "exponential":
+        weights = generator.standard_exponential(units)
+        return weights / weights.mean()
+    return np.bincount(generator.integers(units, size=units), minlength=units).astype(float)
+
+
+class Replication(NamedTuple):
+    """One estimate on redrawn moments."""
+
+    parameters: Float[Array, " parameter"]
+    converged: Bool[Array, ""]
+    distance: Float[Array, ""]
+    gradients: Array
+
+
+class Replicator(eqx.Module):
+    """Estimates again on new moments, from the estimate, with its weights and its preconditioner."""
+
+    objective: Objective
+    raw: Array
+    predicted: Array
+    preconditioner: Array
+    gain: Float[Array, "free moment"]
+    """Turns weighted gaps into the preconditioned gradient at the estimate, which saves the first solve."""
+    misfit: Array
+    tolerance: Array
+    max_gradients: Array
+    steps: int | None = eqx.field(static=True)
+
+    def __init__(
+        self, objective: Objective, point: Linearised, tolerance: float, max_gradients: int, steps: int | None = None
+    ) -> None:
+        """With `steps`, stop after that many steps, converged or not (the k-step bootstrap of Andrews, 2002)."""
+        self.objective, self.steps = objective, steps
+        self.raw, self.predicted = jnp.asarray(point.raw), jnp.asarray(point.predicted)
+        self.preconditioner = jnp.asarray(point.preconditioner)
+        self.gain = jnp.asarray((point.weighted_jacobian @ point.preconditioner).T)
+        self.misfit, self.tolerance, self.max_gradients = map(jnp.asarray, (point.misfit, tolerance, max_gradients))
+
+    def __call__(self, data: Float[Array, " moment"]) -> Replication:
+        objective = Objective(self.objective.predictions, self.objective.weights, data)
+        gaps = objective.weights(self.predicted - data)
+        max_steps = self.max_gradients if self.steps is None else jnp.asarray(self.steps)
+        limits = (self.tolerance * self.misfit, self.max_gradients, max_steps)
+        found = descend(objective, self.raw, gaps @ gaps / 2, self.gain @ gaps, self.preconditioner, *limits)
+        distance = found.distance / self.misfit
+        done = (distance <= self.tolerance) | ((found.steps == max_steps) & (self.steps is not None))
+        return Replication(objective.predictions.space.constrain(found.raw), done, distance, found.gradients)
+
+
+def summarise_draws(draws: Float[NDArray, "draw cell"], level: float) -> dict[str, NDArray]:
+    """Return the standard deviation, the percentile interval and the number of the draws that are not NaN."""
+    count = np.isfinite(draws).sum(axis=0)
+    ordered, cells = np.sort(draws, axis=0), np.arange(draws.shape[1])
+
+    def quantile(share: float) -> NDArray:
+        # The (n + 1) p-th order statistic, whose expected coverage is exact.
+        place = np.clip((count + 1) * share - 1, 0, np.maximum(count - 1, 0))
+        below, above = ordered[np.floor(place).astype(int), cells], ordered[np.ceil(place).astype(int), cells]
+        return np.where(count > 1, below + (place % 1) * (above - below), np.nan)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)  # A cell with under two draws is NaN, as it should be.
+        error = np.nanstd(draws, axis=0, ddof=1)
+    return {"std_error": error, "lower": quantile((1 - level) / 2), "upper": quantile((1 + level) / 2), "draws": count}

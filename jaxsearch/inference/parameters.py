@@ -1,0 +1,124 @@
+"""Named parameters, some fixed and some free, and the transforms that keep them within bounds."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
+
+import jaxsearch.numerics  # noqa: F401  (turns on float64)
+from jaxsearch.bounds import REAL, Bounds
+from jaxsearch.errors import InputError, suggest
+
+
+class Parameter(NamedTuple):
+    """One number to estimate. Members of a family are named like `separation_rate[Lyon]`."""
+
+    name: str
+    start: float
+    bounds: Bounds = REAL
+    scale: float = 1.0
+    """The size of a large change, for a parameter without bounds."""
+    free: bool = True
+
+
+def family(name: str) -> str:
+    """Return `separation_rate` for `separation_rate[Lyon]`."""
+    return re.sub(r"\[.*\]$", "", name, flags=re.DOTALL)
+
+
+def configure(
+    parameters: Sequence[Parameter],
+    fixed: Mapping[str, float],
+    start: Mapping[str, float],
+    bounds: Mapping[str, tuple[float, float]],
+) -> list[Parameter]:
+    """Apply a user's settings. Each names one parameter or a family, and the single name wins."""
+    known = dict.fromkeys([family(p.name) for p in parameters] + [p.name for p in parameters])
+    for section, names in (("fixed", fixed), ("start", start), ("bounds", bounds)):
+        for name in (name for name in names if name not in known):
+            raise InputError(f"estimate.{section} names {name!r}, which is not a parameter. {suggest(name, known)}")
+
+    def configured(p: Parameter) -> Parameter:
+        def given(settings: Mapping) -> Iterable:
+            return [settings[key] for key in (p.name, family(p.name)) if key in settings][:1]
+
+        for value in given(fixed):
+            if not p.bounds.contains(value):
+                raise InputError(f"estimate.fixed puts {p.name} at {value:g}; it must be {p.bounds}.")
+            return p._replace(start=value, free=False)
+        for lower, upper in given(bounds):
+            if not p.bounds.lower <= lower < upper <= p.bounds.upper:
+                raise InputError(f"estimate.bounds of {p.name} must be in order, and the parameter must be {p.bounds}.")
+            margin = 0.01 * min(upper - lower, p.scale)
+            p = p._replace(bounds=Bounds(lower, upper), start=float(np.clip(p.start, lower + margin, upper - margin)))
+        for value in given(start):
+            p = p._replace(start=value)
+        return p
+
+    return [configured(p) for p in parameters]
+
+
+class ParameterSpace(eqx.Module):
+    """Maps unbounded coordinates of the free parameters to the vector of all parameters.
+
+    A coordinate is a log for one bound, a logit for two, and the parameter over its scale for none.
+    """
+
+    names: tuple[str, ...] = eqx.field(static=True)
+    start: Float[Array, " parameter"]
+    free: Int[Array, " free"]
+    lower: Float[Array, " free"]
+    upper: Float[Array, " free"]
+    scale: Float[Array, " free"]
+
+    def __init__(self, parameters: Sequence[Parameter]) -> None:
+        free = [p for p in parameters if p.free]
+        if not free:
+            raise InputError("Every parameter is fixed, so there is nothing to estimate.")
+        for p in free:
+            if not (inside := Bounds(p.bounds.lower, p.bounds.upper, strict=True)).contains(p.start):
+                raise InputError(f"The starting value of {p.name} is {p.start:g}; it must be {inside}.")
+        self.names = tuple(p.name for p in parameters)
+        self.start = jnp.asarray(np.array([p.start for p in parameters], dtype=float))
+        self.free = jnp.asarray(np.flatnonzero([p.free for p in parameters]))
+        limits = np.array([(p.bounds.lower, p.bounds.upper, p.scale) for p in free], dtype=float)
+        self.lower, self.upper, self.scale = map(jnp.asarray, limits.T)
+
+    @property
+    def free_names(self) -> list[str]:
+        """The names of the free parameters."""
+        return [self.names[i] for i in np.asarray(self.free)]
+
+    def with_free(self, values: Float[Array, " free"]) -> Float[Array, " parameter"]:
+        """Return all parameters, given the free ones."""
+        return self.start.at[self.free].set(values)
+
+    @eqx.filter_jit
+    def constrain(self, raw: Float[Array, " free"] | NDArray) -> Float[Array, " parameter"]:
+        """Return all parameters at some coordinates."""
+        above, below = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+        lower, upper = jnp.where(above, self.lower, 0.0), jnp.where(below, self.upper, 0.0)
+        distance = jnp.exp(jnp.where(above ^ below, raw, 0.0))
+        one_sided = jnp.where(above, lower + distance, upper - 1 / distance)
+        two_sided = lower + (upper - lower) * jax.nn.sigmoid(raw)
+        return self.with_free(
+            jnp.where(above & below, two_sided, jnp.where(above | below, one_sided, self.scale * raw))
+        )
+
+    def unconstrain(self, values: Float[Array, " parameter"] | NDArray) -> NDArray:
+        """Return the coordinates of a vector of all parameters."""
+        x, lower, upper = np.asarray(values)[np.asarray(self.free)], np.asarray(self.lower), np.asarray(self.upper)
+        above, below = np.isfinite(lower), np.isfinite(upper)
+        logit = np.log(np.where(above, x - lower, 1.0)) - np.log(np.where(below, upper - x, 1.0))
+        return np.where(above | below, logit, x / np.asarray(self.scale))
+
+    @eqx.filter_jit
+    def slopes(self, raw: Float[Array, " free"] | NDArray) -> Float[Array, " free"]:
+        """Return the derivative of each free parameter in its coordinate."""
+        return jax.jvp(self.constrain, (raw,), (jnp.ones_like(raw),))[1][self.free]

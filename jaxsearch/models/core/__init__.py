@@ -1,0 +1,1 @@
+"""What every model shares: the protocol, changes to parameters, and grid refinement."""

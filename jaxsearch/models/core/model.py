@@ -1,0 +1,176 @@
+"""The protocol of an equilibrium model: a module of parameters with a pure `solve`."""
+
+import abc
+import copy
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float
+from numpy.typing import NDArray
+
+import jaxsearch.numerics  # noqa: F401  (turns on float64)
+from jaxsearch.bounds import REAL, Bounds
+from jaxsearch.errors import InputError
+
+Axes = Mapping[str, tuple[str, ...]]
+"""The labels along each named axis."""
+
+
+class Domain(NamedTuple):
+    """The axes and the admissible values of a parameter."""
+
+    axes: tuple[str, ...]
+    bounds: Bounds
+    fixed_diagonal: bool
+
+
+def parameter(*axes: str, bounds: Bounds = REAL, fixed_diagonal: bool = False) -> Any:
+    """Declare an array field that counterfactuals and derivatives can name.
+
+    Args:
+        axes: The name of each axis, as `where` and the output tables spell it.
+        bounds: The admissible values.
+        fixed_diagonal: Whether changes skip the diagonal, as they do the cost of moving from a city to itself.
+    """
+    return eqx.field(metadata={"domain": Domain(axes, bounds, fixed_diagonal)})
+
+
+class Solution(eqx.Module):
+    """What every solve reports. These are arrays, so that they survive `vmap`."""
+
+    converged: Bool[Array, ""]
+    residual: Float[Array, ""]
+    iterations: Float[Array, ""]
+
+
+class Outcomes(eqx.Module):
+    """A table of results as arrays that share their axes. Without axes it is one row."""
+
+    axes: tuple[str, ...] = eqx.field(static=True)
+    names: tuple[str, ...] = eqx.field(static=True)
+    values: tuple[Array, ...]
+
+    def __init__(self, axes: tuple[str, ...], columns: Mapping[str, Array]) -> None:
+        self.axes, self.names, self.values = axes, tuple(columns), tuple(columns.values())
+
+    def frame(self, labels: Axes) -> pd.DataFrame:
+        """Return the tidy table, with one identifier column for each axis."""
+        columns = {name: np.ravel(value) for name, value in zip(self.names, self.values, strict=True)}
+        return pd.DataFrame(key_columns(self.axes, labels) | columns)
+
+
+def key_columns(axes: tuple[str, ...], labels: Axes) -> dict[str, NDArray]:
+    """Return the identifiers of every cell of an array, in row-major order."""
+    grids = np.meshgrid(*(np.array(labels[axis], dtype=object) for axis in axes), indexing="ij")
+    return {axis: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
+
+
+class Model(eqx.Module):
+    """An equilibrium model. `solve` and `outcomes` must be traceable; the other methods have defaults."""
+
+    @abc.abstractmethod
+    def solve(self) -> Any:
+        """Return the equilibrium as a `Solution`."""
+
+    @abc.abstractmethod
+    def outcomes(self, solution: Any) -> dict[str, Outcomes]:
+        """Return the results of a solution, by table name."""
+
+    @property
+    def labels(self) -> Axes:
+        """The labels along each axis of the parameters and outcomes."""
+        return {}
+
+    def hold(self, solution: Any, changing: Mapping[str, Array]) -> Self:
+        """Return the model that scenarios start from: this one, with whatever they keep at its baseline pinned.
+
+        `changing` marks the entries of each parameter that the scenario is about to change.
+        """
+        return self
+
+    def choices(self) -> Mapping[str, tuple[str, ...]]:
+        """Return the options of each static field that a counterfactual may set."""
+        return {}
+
+    def finer(self) -> Self | None:
+        """Return this model with about twice the grid points, or None if it has no grid or the finest."""
+        return None
+
+    def error_floors(self) -> Mapping[str, float]:
+        """Return, for outcomes that can be near zero, the least size against which their error is measured."""
+        return {}
+
+    @property
+    def grid_tolerance(self) -> float:
+        """The relative error in outcomes that `refine` accepts."""
+        return 1e-3
+
+    def grid_sizes(self) -> dict[str, int]:
+        """Return the size of each grid, by its setting."""
+        return {}
+
+    def explain_failure(self, solution: Any) -> str:
+        """Say which part of an unconverged solve failed, and what to try."""
+        return f"The residual is {float(solution.residual):.3g} after {int(solution.iterations)} iterations."
+
+    def warnings(self, solution: Any) -> list[str]:
+        """Return what a reader of this solution has to know."""
+        return []
+
+    def kinks(self, solution: Any) -> list[str]:
+        """Return what a reader of derivatives at this solution has to know."""
+        return []
+
+    @classmethod
+    def domains(cls) -> dict[str, Domain]:
+        """Return the domain of each field declared with `parameter`."""
+        return {f.name: f.metadata["domain"] for f in dataclasses.fields(cls) if "domain" in f.metadata}
+
+    def replace(self, **fields: Any) -> Self:
+        """Return a copy with some fields replaced, unchecked, so that it also works on tracers."""
+        if unknown := fields.keys() - {field.name for field in dataclasses.fields(self)}:
+            raise TypeError(f"{type(self).__name__} has no field {min(unknown)!r}")
+        clone = copy.copy(self)
+        for name, value in fields.items():
+            object.__setattr__(clone, name, value)
+        return clone
+
+    def validate(self) -> None:
+        """Raise `InputError` at the first parameter outside its domain."""
+        for name, domain in self.domains().items():
+            values = np.asarray(getattr(self, name))
+            if len(outside := np.argwhere(~np.atleast_1d(domain.bounds.contains(values)))):
+                cell = tuple(outside[0])[: values.ndim]
+                place = ", ".join(f"{axis} {self.labels[axis][i]!r}" for axis, i in zip(domain.axes, cell, strict=True))
+                raise InputError(f"{name} is {values[cell]:g}{place and ' for ' + place}; it must be {domain.bounds}.")
+
+    def __check_init__(self) -> None:
+        if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
+            self.validate()
+
+    def table_names(self) -> list[str]:
+        """Return the names of the outcome tables, without solving."""
+        return list(eqx.filter_eval_shape(lambda model: model.outcomes(model.solve()), self))
+
+    def tables(self, solution: Any) -> dict[str, pd.DataFrame]:
+        """Return a solution as DataFrames: its outcomes, then the parameters that share their axes."""
+        frames = {}
+        for table, outcomes in evaluate_outcomes(self, solution).items():
+            inputs = {
+                name: np.ravel(getattr(self, name))
+                for name, domain in self.domains().items()
+                if domain.axes == outcomes.axes and name not in outcomes.names
+            }
+            frames[table] = outcomes.frame(self.labels).assign(**inputs)
+        return frames
+
+
+@eqx.filter_jit
+def evaluate_outcomes(model: Model, solution: Solution) -> dict[str, Outcomes]:
+    """Compute `model.outcomes` as one compiled program."""
+    return model.outcomes(solution)

@@ -1,0 +1,77 @@
+"""Choosing grids from an estimate of their error."""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsearch.models.core.model import Model, Outcomes
+
+Tables = dict[str, Outcomes]
+Scales = Callable[[str, str, np.ndarray], np.ndarray | float]
+
+# If doubling a grid divides its error by at least 4, the error is at most 4/3 of the change that doubling makes.
+_RICHARDSON = 4 / 3
+
+
+class Refined(NamedTuple):
+    """The coarsest grid that is accurate enough, or else the finest."""
+
+    model: Model
+    steps: int
+    error: float
+    """The estimated relative error. NaN if there is no grid, or no second one to compare with."""
+    worst: str
+    """The outcome that has that error."""
+
+
+def finer_by(model: Model, steps: int) -> Model:
+    """Refine a model's grids `steps` times."""
+    for _ in range(steps):
+        model = model.finer() or model
+    return model
+
+
+def level_scales(floors: Mapping[str, float]) -> Scales:
+    """Measure each error against the outcome itself, or its floor if that is larger."""
+
+    def scale(_: str, name: str, values: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(values), floors.get(name, 1e-6 * largest(values)))
+
+    return scale
+
+
+def largest(values: np.ndarray) -> float:
+    """Return the largest magnitude that is not NaN, or 0."""
+    return float(np.max(np.abs(values), initial=0.0, where=np.isfinite(values)))
+
+
+def discrepancy(coarse: Tables, fine: Tables, scales: Scales) -> tuple[float, str]:
+    """Return the largest scaled difference between two sets of tables, and its column."""
+    errors = []
+    for table, outcomes in fine.items():
+        for name, a, b in zip(outcomes.names, coarse[table].values, outcomes.values, strict=True):
+            scale = scales(table, name, np.asarray(b)) + 1e-300
+            errors.append((largest((np.asarray(a) - np.asarray(b)) / scale), name))
+    return max(errors)
+
+
+def refine(model: Model, evaluate: Callable[[Model], Tables | None], scales: Scales, tolerance: float) -> Refined:
+    """Refine the grids until doing so again moves `evaluate` by less than `tolerance`.
+
+    `evaluate` returns None where the solve fails. A coarse grid can cause that, so two finer ones are tried.
+    """
+    first, tables, steps, failures = model, evaluate(model), 0, 0
+    error, worst = np.nan, ""
+    while (finer := model.finer()) is not None:
+        finer_tables = evaluate(finer)
+        if tables is not None and finer_tables is None:
+            break
+        if tables is not None and finer_tables is not None:
+            change, worst = discrepancy(tables, finer_tables, scales)
+            if (error := _RICHARDSON * change) <= tolerance:
+                break
+        elif finer_tables is None and (failures := failures + 1) == 2:
+            return Refined(first, 0, np.nan, "")
+        model, tables, steps = finer, finer_tables, steps + 1
+    return Refined(model, steps, error, worst)

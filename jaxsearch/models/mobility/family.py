@@ -1,0 +1,33 @@
+"""The mobility model's entry point for the runner."""
+
+from jaxsearch.errors import InputError
+from jaxsearch.models.core.family import Family, Inputs, Study
+from jaxsearch.models.mobility import figures, j2j, synthetic, us_states
+from jaxsearch.models.mobility.career_tables import career_tables
+from jaxsearch.models.mobility.estimation import load_estimation
+from jaxsearch.models.mobility.inputs import load_parameters
+from jaxsearch.models.mobility.parameters import Numerics
+from jaxsearch.models.mobility.settings import Estimate, Params, Simulate
+
+_FOR_ESTIMATION = ("flows", "wages", "industries", "spells", "clusters")
+
+
+def _load(inputs: Inputs) -> Study:
+    if inputs.estimate:
+        return load_estimation(inputs)
+    for name in (name for name in _FOR_ESTIMATION if name in inputs.sources):
+        raise InputError(f"[data] names {name!r}, which only an estimation reads. Add an [estimate] section.")
+    return load_parameters(inputs)
+
+
+FAMILY = Family(
+    title="Job search across a system of cities",
+    tables=("cities", "pairs", *_FOR_ESTIMATION),
+    sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
+    load=_load,
+    panels=figures.panels,
+    scenario_panels=figures.scenario_panels,
+    headline={"cities": ("population_share", "unemployment_rate", "mean_wage", "reservation_wage", "benefit")},
+    simulate=career_tables,
+    sources={"synthetic-france": synthetic, "us-states": us_states, "j2j": j2j},
+)

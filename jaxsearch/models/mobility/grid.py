@@ -1,0 +1,121 @@
+"""The grid of job values that all cities share, and the sum over destinations as a matrix product.
+
+A sum over k of a_jk h_k(v + c_jk) would need an array of city x city x node. But h_k(v + c) is smooth in c, so it is a
+short mix of h_k(v + c_m) at a few Chebyshev nodes c_m, with weights that depend on the pair alone. The sum is then one
+product of (city x M city) by (M city x node).
+"""
+
+from functools import reduce
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
+from jaxsearch.numerics.beta import BetaTable
+from jaxsearch.numerics.interpolation import chebyshev_nodes, chebyshev_weights, spline_weights, tail_matrix
+from jaxsearch.numerics.smoothing import soft_largest
+
+OnGrid = Float[Array, "city node"]
+Shifted = Float[Array, "shift city node"]
+
+
+class Offers(eqx.Module):
+    """Everything about the arrival of offers that does not depend on the equilibrium."""
+
+    wages: BetaTable
+    legal_share: ByCity
+    """The share of each city's offers that are not void."""
+    to_unemployed: ByPair
+    to_employed: ByPair
+    cost_unemployed: ByPair
+    cost_employed: ByPair
+    shifts: Float[Array, " shift"]
+    """The nodes c_m."""
+    weights: Float[Array, "origin shift destination"]
+    """The arrival rate of each other city's offers to the employed, split over the shifts."""
+
+    def __init__(self, model: Parameters) -> None:
+        count, points = len(model.cities), model.numerics.cost_points
+        cells = 2 * model.numerics.value_points
+        self.wages = BetaTable(model.offer_alpha, model.offer_beta, model.wage_floor, model.wage_ceiling, cells)
+        self.legal_share = self.wages.survival(model.minimum_wage[:, None])[:, 0]
+        self.to_unemployed, self.to_employed = model.arrival_rates()
+        self.cost_unemployed, self.cost_employed = model.net_costs()
+        # Pairs that receive no offers must not widen the range: users give them any cost.
+        used = ~jnp.eye(count, dtype=bool) & (self.to_employed > 0)
+        highest = jnp.max(jnp.where(used, self.cost_employed, 0.0))
+        lowest = jnp.min(jnp.where(used, self.cost_employed, highest))
+        radius = (highest - lowest) / 2 + 1e-3 * model.wage_range
+        self.shifts = lowest + radius * (1 + chebyshev_nodes(points))
+        place = jnp.clip((self.cost_employed - lowest) / radius - 1, -1.001, 1.001)
+        away = jnp.where(jnp.eye(count, dtype=bool), 0.0, self.to_employed)
+        self.weights = away[:, None, :] * chebyshev_weights(place, points)
+
+    def sum_over_destinations(self, shifted: Shifted) -> OnGrid:
+        """Return the sum over k other than j of ae_jk h_k(v + c_jk), given h at the shifts."""
+        return self.weights.reshape(len(self.weights), -1) @ shifted.reshape(-1, shifted.shape[-1])
+
+    def sum_over_origins(self, mass: OnGrid) -> Shifted:
+        """Return the transpose: how much of the other cities' employed each city's offers reach, by shift."""
+        return (mass.T @ self.weights.reshape(len(mass), -1)).T.reshape(-1, *mass.shape)
+
+    def average_over_jobs(self, mass: OnGrid, shifted: Shifted) -> ByPair:
+        """Return ae_jk E[h_k(V + c_jk)] for k other than j, where V has the origin's `mass` on the nodes."""
+        means = mass @ shifted.reshape(-1, mass.shape[-1]).T
+        terms = self.weights * means.reshape(self.weights.shape)
+        # Adding the slices is several times faster on CPU than a reduction over a short middle axis.
+        return reduce(jnp.add, jnp.unstack(terms, axis=1))
+
+
+class ValueGrid(eqx.Module):
+    """Nodes from the lowest value of unemployment to above the best job, evenly spaced in log(1 + v / scale).
+
+    `scale` is the width, in value, of the offer distribution at the foot of the job ladder. Both it and the top follow
+    the parameters smoothly, so the grid never needs clipping and derivatives are those of the numbers returned.
+    Values are measured from the first node.
+    """
+
+    scale: Float[Array, ""]
+    growth: Float[Array, ""]
+    unemployed: ByCity
+    """U_j."""
+    nodes: Float[Array, " node"]
+    tail: Float[Array, "node node"]
+    """Integrates over value from each node upward."""
+    shifted_positions: Float[Array, "shift node"]
+    shifter: Float[Array, "shift node node"]
+    at_unemployed: OnGrid
+    """Weights that evaluate each city's curve at its own U_j."""
+
+    def __init__(self, model: Parameters, offers: Offers, reservation_wage: ByCity, unemployment_value: ByCity) -> None:
+        size = model.numerics.value_points
+        discount = model.discount_rate + model.separation_rate
+        self.unemployed = unemployment_value - jnp.min(unemployment_value)
+        # The wage rises by at least r + delta for each unit of value, so this bounds the value of the top wage.
+        headroom = jnp.maximum(model.wage_ceiling - reservation_wage, 0.01 * model.wage_range)
+        top = soft_largest(self.unemployed + headroom / discount, 32)
+        steepness = (discount + offers.to_employed.sum(axis=1)) / offers.wages.deviation
+        self.scale = jnp.mean(steepness**2) ** -0.5
+        self.growth = jnp.log1p(top / self.scale) / (size - 1)
+        self.nodes = self.value(jnp.arange(size))
+        self.tail = (self.growth * (self.nodes + self.scale))[:, None] * tail_matrix(size)
+        self.shifted_positions = self.position(self.nodes[None, :] + offers.shifts[:, None])
+        self.shifter = spline_weights(self.shifted_positions, size)
+        self.at_unemployed = spline_weights(self.position(self.unemployed), size)
+
+    def value(self, position: Array) -> Array:
+        """Return the value at a position on the grid."""
+        return self.scale * jnp.expm1(self.growth * position)
+
+    def position(self, value: Array) -> Array:
+        """Return the position of a value. No offer is worth more than the last node, so higher ones stop there."""
+        return jnp.minimum(jnp.log(1 + value / self.scale) / self.growth, len(self.nodes) - 1.0)
+
+    def shift(self, curves: OnGrid) -> Shifted:
+        """Return each city's curve at v + c_m."""
+        return jnp.einsum("kn,min->mki", curves, self.shifter)
+
+    def unshift(self, mass: Shifted) -> OnGrid:
+        """Return the transpose: masses at v + c_m, moved onto the nodes."""
+        return jnp.einsum("mki,min->kn", mass, self.shifter)

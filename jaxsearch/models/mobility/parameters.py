@@ -1,0 +1,187 @@
+"""The parameters of the mobility model, with the symbols of Schmutz and Sidibé (2017). Rates are yearly."""
+
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+from pydantic import Field
+
+from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT
+from jaxsearch.errors import InputError, suggest
+from jaxsearch.models.core.model import Axes, Model, parameter
+from jaxsearch.settings import Settings
+
+Amenities = Literal["given", "equalized", "congestion"]
+ByCity = Float[Array, " city"]
+ByPair = Float[Array, "origin destination"]
+
+MAX_VALUE_POINTS = 1024
+MAX_COST_POINTS = 32
+
+
+class Numerics(Settings):
+    """Grids and tolerances of the mobility solver."""
+
+    value_points: int = Field(32, ge=16, le=MAX_VALUE_POINTS)
+    """Nodes of the grid of job values. Refinement starts here."""
+    cost_points: int = Field(3, ge=2, le=MAX_COST_POINTS)
+    """Nodes across the range of moving costs. Refinement starts here."""
+    grid_tolerance: float = Field(1e-3, gt=0)
+    """The grids are refined until the estimated relative error of every outcome is below this."""
+    tolerance: float = Field(1e-10, gt=0, le=1e-4)
+    """The largest accepted residual of each fixed point."""
+    max_iterations: int = Field(300, ge=1)
+    """The most passes of each fixed point."""
+
+
+def _pair(bounds: Any) -> Any:
+    return parameter("origin", "destination", bounds=bounds, fixed_diagonal=True)
+
+
+class Parameters(Model):
+    """The primitives of a system of cities. Scalars are repeated over cities and pairs."""
+
+    discount_rate: Float[Array, ""] = parameter(bounds=POSITIVE)
+    """r."""
+    wage_floor: Float[Array, ""] = parameter()
+    """The bottom of the support of offers."""
+    wage_ceiling: Float[Array, ""] = parameter()
+    """The top of the support of offers."""
+    offer_rate_unemployed: ByCity = parameter("city", bounds=POSITIVE)
+    """lambda^u: the rate at which the city's offers reach its own unemployed."""
+    offer_rate_employed: ByCity = parameter("city", bounds=NON_NEGATIVE)
+    """lambda^e: the same for its employed."""
+    separation_rate: ByCity = parameter("city", bounds=POSITIVE)
+    """delta."""
+    offer_alpha: ByCity = parameter("city", bounds=POSITIVE)
+    """The first shape of the beta distribution of offers, equation 13."""
+    offer_beta: ByCity = parameter("city", bounds=POSITIVE)
+    """Its second shape."""
+    minimum_wage: ByCity = parameter("city", bounds=NON_NEGATIVE)
+    """An offer below it is void."""
+    benefit: ByCity = parameter("city")
+    """b. It is read where `benefit_given`, and implied elsewhere."""
+    reservation_wage: ByCity = parameter("city")
+    """phi. Where `benefit_given` it is only the solver's first guess."""
+    amenity: ByCity = parameter("city")
+    """gamma. It is not read when amenities are equalized."""
+    search_efficiency_unemployed: ByPair = _pair(UNIT)
+    """s^u: the share of the destination's offer rate that reaches the origin's unemployed."""
+    search_efficiency_employed: ByPair = _pair(UNIT)
+    """s^e: the same for the origin's employed."""
+    moving_cost: ByPair = _pair(NON_NEGATIVE)
+    """c, paid once, in the unit of yearly wages."""
+    subsidy_rate_unemployed: ByPair = _pair(UNIT)
+    """The share of the moving cost that is refunded to a mover out of unemployment."""
+    subsidy_rate_employed: ByPair = _pair(UNIT)
+    """The share that is refunded to a mover from job to job."""
+    benefit_given: Bool[Array, " city"]
+    """Which cities are closed by their benefit, and not by their reservation wage."""
+    amenity_cut: ByCity
+    """What congestion has already taken from `amenity`, and may give back."""
+    population: ByCity
+    """The shares that groups of cities keep when nobody moves between the groups."""
+    cities: tuple[str, ...] = eqx.field(static=True)
+    amenities: Amenities = eqx.field(static=True)
+    any_benefit_given: bool = eqx.field(static=True)
+    numerics: Numerics = eqx.field(static=True)
+
+    def __init__(
+        self,
+        cities: Sequence[str],
+        *,
+        offer_rate_unemployed: ArrayLike,
+        offer_rate_employed: ArrayLike,
+        separation_rate: ArrayLike,
+        offer_alpha: ArrayLike,
+        offer_beta: ArrayLike,
+        search_efficiency_unemployed: ArrayLike,
+        search_efficiency_employed: ArrayLike,
+        moving_cost: ArrayLike,
+        minimum_wage: ArrayLike = 10874.0,
+        benefit: ArrayLike | None = None,
+        reservation_wage: ArrayLike | None = None,
+        amenity: ArrayLike = 0.0,
+        subsidy_rate_unemployed: ArrayLike = 0.0,
+        subsidy_rate_employed: ArrayLike = 0.0,
+        population: ArrayLike = 1.0,
+        discount_rate: ArrayLike = 0.02,
+        wage_floor: ArrayLike = 6000.0,
+        wage_ceiling: ArrayLike = 96000.0,
+        amenities: Amenities = "given",
+        numerics: Numerics | None = None,
+    ) -> None:
+        """Give each city a `benefit` or a `reservation_wage`, and NaN for the other.
+
+        With neither, the reservation wage is the minimum wage. The diagonals of pair arrays are not read.
+        """
+        arguments = dict(locals())
+        self.cities, self.amenities, self.numerics = tuple(map(str, cities)), amenities, numerics or Numerics()
+        count = len(self.cities)
+        for name, domain in self.domains().items():
+            given = np.nan if arguments[name] is None else arguments[name]
+            value = _filled(name, given, (count,) * len(domain.axes))
+            if domain.fixed_diagonal:
+                value = jnp.where(np.eye(count, dtype=bool), float(name.startswith("search")), value)
+            setattr(self, name, value)
+        self.benefit_given, self.any_benefit_given = ~jnp.isnan(self.benefit), benefit is not None
+        both = self.benefit_given & ~jnp.isnan(self.reservation_wage)
+        if not isinstance(both, jax.core.Tracer) and both.any():
+            city = self.cities[int(both.argmax())]
+            raise InputError(f"City {city!r} has a benefit and a reservation_wage. Give one: it implies the other.")
+        self.benefit = jnp.where(self.benefit_given, self.benefit, 0.0)
+        self.reservation_wage = jnp.where(jnp.isnan(self.reservation_wage), self.minimum_wage, self.reservation_wage)
+        self.amenity_cut, self.population = jnp.zeros(count), _filled("population", population, (count,))
+
+    @property
+    def labels(self) -> Axes:
+        return dict.fromkeys(("city", "origin", "destination"), self.cities)
+
+    def validate(self) -> None:
+        super().validate()
+        if not self.cities or len(set(self.cities)) < len(self.cities):
+            raise InputError("cities must name at least one city, and none twice.")
+        if self.amenities not in get_args(Amenities):
+            raise InputError(f"amenities is {self.amenities!r}. {suggest(self.amenities, get_args(Amenities))}")
+        if not POSITIVE.contains(self.population).all():
+            raise InputError("population must be above 0 in every city.")
+        ceiling = float(self.wage_ceiling)
+        if float(self.wage_floor) >= ceiling:
+            raise InputError(f"wage_floor is {float(self.wage_floor):g}; it must be below wage_ceiling ({ceiling:g}).")
+        lowest = np.maximum(self.minimum_wage, np.where(self.benefit_given, -np.inf, self.reservation_wage))
+        if lowest.max() >= ceiling:
+            raise InputError(
+                f"In city {self.cities[lowest.argmax()]!r} the minimum or reservation wage is {lowest.max():g}, so no "
+                f"offer is accepted; it must be below wage_ceiling ({ceiling:g})."
+            )
+
+    @property
+    def wage_range(self) -> Float[Array, ""]:
+        """The unit in which wages are solved for."""
+        return self.wage_ceiling - self.wage_floor
+
+    def arrival_rates(self) -> tuple[ByPair, ByPair]:
+        """Return the rates at which offers reach the unemployed and the employed, by origin and destination."""
+        return (
+            self._away(self.search_efficiency_unemployed, 1.0) * self.offer_rate_unemployed[None, :],
+            self._away(self.search_efficiency_employed, 1.0) * self.offer_rate_employed[None, :],
+        )
+
+    def net_costs(self) -> tuple[ByPair, ByPair]:
+        """Return what the unemployed and the employed pay to move, after subsidies."""
+        cost = self._away(self.moving_cost, 0.0)
+        return cost * (1 - self.subsidy_rate_unemployed), cost * (1 - self.subsidy_rate_employed)
+
+    def _away(self, values: ByPair, home: float) -> ByPair:
+        return jnp.where(jnp.eye(len(self.cities), dtype=bool), home, values)
+
+
+def _filled(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+    array = jnp.asarray(value, dtype=jnp.float64)
+    if array.shape not in ((), shape):
+        raise InputError(f"{name} has shape {array.shape}; it must be a scalar or have shape {shape}.")
+    return jnp.broadcast_to(array, shape)

@@ -1,0 +1,69 @@
+"""The config sections of the mobility model. `Numerics` lives beside the parameters that carry it."""
+
+from datetime import date
+from typing import Literal
+
+from pydantic import Field
+
+from jaxsearch.inference.smm import MomentSettings
+from jaxsearch.models.core.scenarios import Labels
+from jaxsearch.models.mobility.parameters import Amenities
+from jaxsearch.settings import Settings
+
+
+class Params(Settings):
+    """Scalars. Money is in the unit of yearly wages."""
+
+    discount_rate: float = Field(0.02, gt=0)
+    wage_floor: float = 6000.0
+    """The bottom of the support of offers."""
+    wage_ceiling: float = 96000.0
+    """The top of the support of offers."""
+    minimum_wage: float = Field(10874.0, ge=0)
+    """Used where `cities` has no such column."""
+    amenities: Amenities | None = None
+    """The default is "given" for a solve and "equalized" for an estimation."""
+
+
+class PairSubset(Settings):
+    """Every pair of different cities from `origin` to `destination`."""
+
+    origin: Labels
+    destination: Labels
+
+
+class Estimate(MomentSettings):
+    """Estimation from aggregates or from spells."""
+
+    frictions: bool = True
+    """false holds every search efficiency at 1."""
+    friction_covariates: list[str] | None = None
+    """The pair covariates of search efficiency. The default is all of them."""
+    cost_covariates: list[str] | None = None
+    """The pair covariates of the moving cost. The default is all of them."""
+    flow_pairs: PairSubset | None = None
+    """Match the flows of these pairs, in place of projections of all flows on the covariates."""
+    wage_pairs: PairSubset | None = None
+    """The same for accepted wages."""
+    years_observed: float = Field(1.0, gt=0)
+    """Aggregates: person-years over the number of distinct workers, who are the sample behind stocks and wages."""
+    job_to_job_days: int = Field(15, ge=1)
+    """Spells: a shorter gap between two employers is a move from job to job."""
+    recall_days: int = Field(91, ge=1)
+    """Spells: a shorter gap before a return to the same employer is not unemployment."""
+    wage_quantiles: int = Field(17, ge=2)
+    """Spells: the points at which to match each city's wage distribution."""
+    window: tuple[date, date] | None = None
+    """Spells: the first and last day observed. The default is the panel's range."""
+
+
+class Simulate(Settings):
+    """Careers, in the baseline and in every counterfactual."""
+
+    workers: int = Field(100_000, ge=1)
+    years: float = Field(40.0, gt=0, le=200)
+    seed: int = Field(0, ge=0)
+    start: Literal["steady_state", "unemployed"] = "steady_state"
+    """Workers start in the baseline's cities, with its jobs or with none."""
+    spells: bool = False
+    """Also write the panel of job spells."""

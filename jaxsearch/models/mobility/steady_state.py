@@ -1,0 +1,137 @@
+"""The steady state: equation 31 for the employed, 8 for unemployment and 10 for population.
+
+The density of jobs jumps at every threshold of the unemployed. So the employed are kept as quadrature masses on the
+nodes, which integrate smooth functions accurately however the density jumps. A threshold between nodes is spread
+over its neighbours by spline weights, and the operator that moves the masses is the transpose of the Bellman one.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsearch.models.mobility.grid import OnGrid, Shifted
+from jaxsearch.models.mobility.parameters import ByCity, ByPair
+from jaxsearch.models.mobility.values import Bellman
+from jaxsearch.numerics.interpolation import Cubics, spline_weights, spread, tail_matrix
+from jaxsearch.numerics.markov import long_run_distribution
+from jaxsearch.numerics.smoothing import cell_step, tied_maximum
+
+TIE = 1e-7
+"""A reservation wage this close to the minimum wage, as a share of the wage range, counts as equal to it."""
+
+
+class Stocks(NamedTuple):
+    """Who is where, and the job-to-job rates that put them there."""
+
+    population: ByCity
+    unemployment_rate: ByCity
+    ee_rate: ByPair
+
+
+class Ladder(eqx.Module):
+    """Workers' choices, given the wage at each job value."""
+
+    bellman: Bellman
+    wage: OnGrid
+    cutoff: Float[Array, "city 1"]
+    """The position of a minimum-wage job."""
+    lowest_wage: Float[Array, "destination origin"]
+    """The lowest wage that the unemployed accept."""
+    lowest_position: Float[Array, "destination origin"]
+    ue_acceptance: Float[Array, "destination origin"]
+    ue_rate: ByPair
+    local_acceptance: OnGrid
+    """S_j(v)."""
+    shifted_wage: Shifted
+    uncapped_acceptance: Shifted
+    above_cutoff: Shifted
+    """A smoothed indicator that v + c_m exceeds the destination's cutoff."""
+    distant_acceptance: Shifted
+    """S_k(v + c_m)."""
+    stay: OnGrid
+    """f_j(v) times the expected duration of such a job, for each cell of the grid."""
+
+    def __init__(self, bellman: Bellman, wage: OnGrid) -> None:
+        model, offers, grid = bellman.model, bellman.offers, bellman.grid
+        self.bellman, self.wage, self.cutoff = bellman, wage, bellman.cutoff_position(wage)
+        curves, minimum = Cubics.through(wage), model.minimum_wage[:, None]
+
+        position = grid.position(bellman.thresholds(offers.cost_unemployed))
+        home = jnp.eye(len(wage), dtype=bool)
+        indifferent = jnp.where(home, bellman.reservation_wage[:, None], curves.at(position))
+        self.lowest_wage = tied_maximum(indifferent, minimum, TIE * model.wage_range)
+        self.lowest_position = tied_maximum(position, self.cutoff, TIE * wage.shape[1])
+        self.ue_acceptance = offers.wages.survival(self.lowest_wage)
+        self.ue_rate = offers.to_unemployed * self.ue_acceptance.T
+
+        self.local_acceptance = offers.wages.survival(wage)
+        self.shifted_wage = grid.shift(wage)
+        self.uncapped_acceptance = jax.vmap(offers.wages.survival)(self.shifted_wage)
+        self.above_cutoff = cell_step(grid.shifted_positions[:, None, :] - self.cutoff[None])
+        self.distant_acceptance = self.capped(self.uncapped_acceptance, offers.legal_share[:, None])
+        self.stay = -Cubics.through(self.local_acceptance).slopes / self.exit_rate()
+
+    def capped(self, shifted: Shifted, at_minimum_wage: Float[Array, "city 1"]) -> Shifted:
+        """Replace a function of the acceptance wage by its value at the minimum wage, where that is higher."""
+        return self.above_cutoff * shifted + (1 - self.above_cutoff) * at_minimum_wage[None]
+
+    def exit_rate(self) -> OnGrid:
+        """Return the rate at which a job ends, by layoff or by quit."""
+        model = self.bellman.model
+        local = model.separation_rate[:, None] + model.offer_rate_employed[:, None] * self.local_acceptance
+        return local + self.bellman.offers.sum_over_destinations(self.distant_acceptance)
+
+    def stocks(self, jobs: OnGrid) -> Stocks:
+        """Solve equations 8 and 10, given each city's distribution of jobs."""
+        model = self.bellman.model
+        local = model.offer_rate_employed * jnp.sum(jobs * self.local_acceptance, axis=1)
+        distant = self.bellman.offers.average_over_jobs(jobs, self.distant_acceptance)
+        ee_rate = jnp.where(jnp.eye(len(jobs), dtype=bool), local[:, None], jnp.maximum(distant, 0.0))
+        unemployment = model.separation_rate / (model.separation_rate + self.ue_rate.sum(axis=1))
+        migration = unemployment[:, None] * self.ue_rate + (1 - unemployment[:, None]) * ee_rate
+        return Stocks(long_run_distribution(migration, model.population), unemployment, ee_rate)
+
+    def contacts(self, jobs: OnGrid, stocks: Stocks) -> tuple[OnGrid, OnGrid, OnGrid, OnGrid]:
+        """Return the flow of offers that each city makes, by the least value that their recipients accept.
+
+        The four parts are the local unemployed, the local employed, and the same two from other cities.
+        """
+        model, offers, size = self.bellman.model, self.bellman.offers, jobs.shape[1]
+        unemployed = stocks.population * stocks.unemployment_rate
+        employed = (stocks.population - unemployed)[:, None] * jobs
+        local_ue = (model.offer_rate_unemployed * unemployed)[:, None] * self.local_threshold()
+        reached = jnp.where(jnp.eye(len(jobs), dtype=bool), 0.0, offers.to_unemployed.T) * unemployed[None, :]
+        poached = offers.sum_over_origins(employed)
+        at_cutoff = jnp.sum((1 - self.above_cutoff) * poached, axis=(0, 2))[:, None] * spline_weights(
+            self.cutoff[:, 0], size
+        )
+        return (
+            local_ue,
+            model.offer_rate_employed[:, None] * employed,
+            spread(reached, self.lowest_position, size),
+            self.bellman.grid.unshift(self.above_cutoff * poached) + at_cutoff,
+        )
+
+    def local_threshold(self) -> OnGrid:
+        """Return a unit mass at the least value that a city's own unemployed accept there."""
+        return spline_weights(jnp.diag(self.lowest_position), self.wage.shape[1])
+
+    def jobs_from(self, contacts: OnGrid) -> OnGrid:
+        """Apply equation 31: offers above each recipient's threshold are accepted, and last until the job ends."""
+        return self.stay * (contacts @ tail_matrix(contacts.shape[1]).T)
+
+    def first_jobs(self) -> OnGrid:
+        """Return the distribution of jobs that each city would have on its own."""
+        return _shares(self.jobs_from(self.local_threshold()) / self.exit_rate())
+
+    def update_jobs(self, jobs: OnGrid) -> OnGrid:
+        """Return each city's distribution of jobs after one pass of equation 31."""
+        local_ue, local_ee, migrant_ue, migrant_ee = self.contacts(jobs, self.stocks(jobs))
+        return _shares(self.jobs_from(local_ue + local_ee + migrant_ue + migrant_ee))
+
+
+def _shares(mass: OnGrid) -> OnGrid:
+    return mass / mass.sum(axis=1, keepdims=True)

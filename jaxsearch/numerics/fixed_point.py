@@ -1,0 +1,128 @@
+"""Fixed points by Anderson acceleration, differentiated by the implicit function theorem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import cho_factor, cho_solve
+from jaxtyping import Array, Bool, Float, PyTree
+
+# A derivative needs fewer digits than the point it is taken at.
+_TANGENT_SLACK = 100.0
+
+
+class FixedPoint(eqx.Module):
+    """The last iterate and how well it solves x = step(x)."""
+
+    value: Any
+    residual: Float[Array, ""]
+    """The largest entry of |step(value) - value|."""
+    iterations: Float[Array, ""]
+    """Evaluations of the map. A float, because an integer cannot pass through `custom_root`."""
+    converged: Bool[Array, ""]
+
+
+class _History(NamedTuple):
+    point: Array
+    following: Array
+    residual: Array
+    count: Array
+    last_image: Array
+    last_gap: Array
+    image_changes: Array
+    gap_changes: Array
+
+
+def iterate(
+    step: Callable[[PyTree], PyTree], initial: PyTree, *, tolerance: float | Array, max_iterations: int, memory: int = 4
+) -> FixedPoint:
+    """Iterate `step` until no entry moves by more than `tolerance`. This loop has no derivative.
+
+    Each iterate is the mix of the last `memory` images that minimises the linearised gap (Anderson, 1965). On a
+    linear map that is a limited-memory GMRES. `memory=0` is plain iteration. The loop stops at a NaN.
+    """
+    start, unravel = ravel_pytree(initial)
+
+    def unfinished(state: _History) -> Array:
+        return (state.residual > tolerance) & (state.count < max_iterations)
+
+    def advance(state: _History) -> _History:
+        image = ravel_pytree(step(unravel(state.following)))[0]
+        gap = image - state.following
+        # The CPU back end's max can drop a NaN, and a sum cannot.
+        residual = jnp.max(jnp.abs(gap)) + 0 * jnp.sum(gap)
+        following, images, gaps = image, state.image_changes, state.gap_changes
+        if memory:
+            slot, started = state.count % memory, state.count > 0
+            images = images.at[slot].set(started * (image - state.last_image))
+            gaps = gaps.at[slot].set(started * (gap - state.last_gap))
+            following = image - _mixing_weights(gaps, gap) @ images
+        return _History(state.following, following, residual, state.count + 1, image, gap, images, gaps)
+
+    empty = jnp.zeros((memory, start.size))
+    first = _History(start, start, jnp.array(jnp.inf), jnp.array(0), start, start, empty, empty)
+    last = jax.lax.while_loop(unfinished, advance, first)
+    return FixedPoint(unravel(last.point), last.residual, last.count.astype(float), last.residual <= tolerance)
+
+
+def _mixing_weights(changes: Float[Array, "memory size"], gap: Float[Array, " size"]) -> Float[Array, " memory"]:
+    gram = changes @ changes.T
+    scale = jax.lax.rsqrt(jnp.diag(gram) + 1e-300)
+    correlation = scale[:, None] * gram * scale[None, :] + 1e-12 * jnp.eye(len(gram))
+    return scale * cho_solve(cho_factor(correlation), scale * (changes @ gap))
+
+
+def fixed_point(
+    step: Callable[[PyTree], PyTree],
+    initial: PyTree,
+    *,
+    tolerance: float = 1e-10,
+    max_iterations: int = 500,
+    memory: int = 4,
+    solver: Callable[[PyTree], FixedPoint] | None = None,
+) -> FixedPoint:
+    """Solve x = step(x), with derivatives in whatever `step` closes over.
+
+    Derivatives solve (I - d step / dx) dx = d step at the solution, in forward or reverse mode and to any order, so
+    their memory does not grow with the iterations. One that does not converge is NaN.
+
+    Args:
+        step: The map, on any tree of arrays. Scale its entries to about 1, since `tolerance` is absolute.
+        initial: The first iterate.
+        tolerance: The largest accepted entry of |step(x) - x|.
+        max_iterations: The most evaluations of `step`.
+        memory: The depth of Anderson acceleration.
+        solver: Another way from `initial` to the same fixed point, for maps that `iterate` handles only nearby.
+    """
+
+    def gap(point: PyTree) -> PyTree:
+        return jax.tree.map(jnp.subtract, point, step(point))
+
+    def solve(_: Callable, start: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
+        if solver is None:
+            found = iterate(step, start, tolerance=tolerance, max_iterations=max_iterations, memory=memory)
+        else:
+            found = solver(start)
+        return found.value, (found.residual, found.iterations)
+
+    def solve_linear(operator: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
+        flat, unravel = ravel_pytree(target)
+        size = jnp.max(jnp.abs(flat))
+        unit = flat / jnp.where(size > 0, size, 1.0)
+        found = iterate(
+            lambda x: x - ravel_pytree(operator(unravel(x)))[0] + unit,
+            unit,
+            tolerance=_TANGENT_SLACK * tolerance,
+            max_iterations=max_iterations,
+            memory=memory,
+        )
+        return unravel(jnp.where(found.converged, size * found.value, jnp.nan))
+
+    def solve_tangent(operator: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
+        return jax.lax.custom_linear_solve(operator, target, solve_linear, solve_linear)
+
+    value, (residual, iterations) = jax.lax.custom_root(gap, initial, solve, solve_tangent, has_aux=True)
+    return FixedPoint(value, residual, iterations, residual <= tolerance)

@@ -1,0 +1,109 @@
+"""Interpolation with continuous derivatives. Positions are in cells: node i sits at position i."""
+
+from functools import cache
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
+from scipy.interpolate import CubicSpline
+
+
+@cache
+def slope_matrix(size: int) -> NDArray[np.float64]:
+    """Return D such that `values @ D` are the slopes, at its nodes, of the cubic spline through `values`."""
+    nodes = np.arange(size)
+    return _flush(CubicSpline(nodes, np.eye(size))(nodes, 1).T)
+
+
+@cache
+def tail_matrix(size: int) -> NDArray[np.float64]:
+    """Return T such that `values @ T` are the integrals of that spline from each node to the last."""
+    nodes = np.arange(size)
+    integral = CubicSpline(nodes, np.eye(size)).antiderivative()(nodes).T
+    return integral[:, -1:] - integral
+
+
+def _flush(matrix: NDArray[np.float64]) -> NDArray[np.float64]:
+    """Zero the far entries, which decay geometrically into slow subnormal numbers."""
+    return np.where(np.abs(matrix) < 1e-20, 0.0, matrix)
+
+
+def _locate(position: Array, size: int) -> tuple[Array, Array]:
+    cell = jnp.clip(position.astype(jnp.int32), 0, size - 2)
+    return cell, position - cell
+
+
+def _hermite_weights(t: Array) -> tuple[Array, Array, Array, Array]:
+    """Weights on a cell's left value, right value, left slope and right slope."""
+    right = t * t * (3 - 2 * t)
+    return 1 - right, right, t * (1 - t) ** 2, t * t * (t - 1)
+
+
+class Cubics(eqx.Module):
+    """Piecewise cubic curves, one a row, that continue their first and last piece outside the nodes."""
+
+    values: Float[Array, "curve node"]
+    slopes: Float[Array, "curve node"]
+
+    @classmethod
+    def through(cls, values: Float[Array, "curve node"]) -> "Cubics":
+        """Return the splines through `values`."""
+        return cls(values, values @ slope_matrix(values.shape[1]))
+
+    def _piece(self, cell: Int[Array, "curve point"]) -> list[Array]:
+        return [
+            jnp.take_along_axis(table, cell + side, axis=1, mode="promise_in_bounds", wrap_negative_indices=False)
+            for table in (self.values, self.slopes)
+            for side in (0, 1)
+        ]
+
+    def at(self, position: Float[Array, "curve point"]) -> Float[Array, "curve point"]:
+        """Evaluate each curve at its own row of positions."""
+        cell, t = _locate(position, self.values.shape[1])
+        a, b, c, d = (weight * knot for weight, knot in zip(_hermite_weights(t), self._piece(cell), strict=True))
+        return a + b + c + d
+
+    def invert(self, target: Float[Array, "curve point"]) -> Float[Array, "curve point"]:
+        """Find where each increasing curve reaches its targets, at most half a cell outside the nodes."""
+        cell = jnp.sum(self.values[:, None, 1:-1] < target[:, :, None], axis=2, dtype=jnp.int32)
+        left, right, slope, right_slope = self._piece(cell)
+        rise = right - left
+        square, cube = 3 * rise - 2 * slope - right_slope, slope + right_slope - 2 * rise
+        t = jax.lax.stop_gradient(jnp.clip((target - left) / jnp.maximum(rise, 1e-100), -0.5, 1.5))
+        for _ in range(3):
+            miss = left + t * (slope + t * (square + t * cube)) - target
+            steepness = jnp.maximum(slope + t * (2 * square + 3 * t * cube), 0.01 * jnp.abs(rise) + 1e-100)
+            t = jnp.clip(t - miss / steepness, -0.5, 1.5)
+        return cell + t
+
+
+def spline_weights(position: Float[Array, "*point"], size: int) -> Float[Array, "*point node"]:
+    """Return the weights on nodal values that evaluate their spline at each position."""
+    cell, t = _locate(position, size)
+    left, right, slope, right_slope = _hermite_weights(t[..., None])
+    is_left, is_right = cell[..., None] == jnp.arange(size), cell[..., None] + 1 == jnp.arange(size)
+    return left * is_left + right * is_right + (slope * is_left + right_slope * is_right) @ slope_matrix(size).T
+
+
+def spread(mass: Float[Array, "curve point"], position: Float[Array, "curve point"], size: int) -> Array:
+    """Move point masses onto the nodes so that every spline keeps its integral against them."""
+    evaluate = jax.linear_transpose(lambda values: Cubics.through(values).at(position), jnp.zeros((len(mass), size)))
+    return evaluate(mass)[0]
+
+
+def chebyshev_nodes(count: int) -> NDArray[np.float64]:
+    """Return the Chebyshev nodes of the first kind in (-1, 1)."""
+    return np.cos(np.pi * (np.arange(count) + 0.5) / count)
+
+
+def chebyshev_weights(x: Float[Array, "row column"], count: int) -> Float[Array, "row node column"]:
+    """Return the weights on values at `chebyshev_nodes` that evaluate their polynomial at x in [-1, 1]."""
+    nodes = chebyshev_nodes(count)
+    weights = jnp.ones((1, count, 1))
+    for offset in range(1, count):
+        other = np.roll(nodes, offset)[None, :, None]
+        weights = weights * (x[:, None, :] - other) * (1 / (nodes[None, :, None] - other))
+    return weights

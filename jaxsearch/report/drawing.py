@@ -1,0 +1,128 @@
+"""Drawing charts as images that the page embeds."""
+
+import base64
+import io
+import warnings
+from collections.abc import Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+from numpy.typing import NDArray
+
+from jaxsearch.models.core.charts import Chart, Map, Scatter, Stack
+
+_COLOURS = ("#1f5c8b", "#6fb1d8", "#c8641e", "#f0b678")
+_STYLE = {
+    "font.size": 8,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.edgecolor": "#777777",
+    "svg.hashsalt": "jaxsearch",
+    # A name with a dollar sign is text.
+    "text.parse_math": False,
+}
+_NUMBERS = FuncFormatter(lambda x, _: f"{x:,.0f}" if abs(x) >= 1000 else f"{round(x, 12) + 0:.4g}")
+_LABELS = 3
+_MOST_VECTOR_POINTS = 400
+
+
+def draw(chart: Chart) -> str:
+    """Return a chart as the address of an embedded SVG image."""
+    with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        figure = Figure(figsize=(3.7, 3.1), layout="constrained")
+        axes = figure.subplots()
+        axes.set_title(chart.title)
+        match chart:
+            case Scatter():
+                _scatter(axes, chart)
+            case Map():
+                _map(figure, axes, chart)
+            case Stack():
+                _stack(figure, axes, chart)
+        image = io.BytesIO()
+        figure.savefig(image, format="svg", dpi=200, metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
+
+
+def _scatter(axes: Axes, chart: Scatter) -> None:
+    x, y = np.asarray(chart.x, dtype=float), np.asarray(chart.y, dtype=float)
+    known = np.isfinite(x) & np.isfinite(y)
+    shown = known & ((x > 0) | (not chart.log_x)) & ((y > 0) | (not chart.log_y))
+    x, y, many = x[shown], y[shown], shown.sum() > _MOST_VECTOR_POINTS
+    hidden = f" ({known.sum() - shown.sum():,} zeros not shown)" if known.sum() > shown.sum() else ""
+    axes.set(xlabel=chart.x_label + hidden, ylabel=chart.y_label)
+    if not shown.any():
+        return
+    axes.scatter(x, y, s=5 if many else 14, color=_COLOURS[0], alpha=0.35 if many else 0.75, lw=0, rasterized=many)
+    axes.set(xscale="log" if chart.log_x else "linear", yscale="log" if chart.log_y else "linear")
+    for axis, log, values in ((axes.xaxis, chart.log_x, x), (axes.yaxis, chart.log_y, y)):
+        wide = values.max() > 100 * values.min()
+        axis.set_major_locator(LogLocator(subs=(1,) if wide else (1, 2, 5)) if log else MaxNLocator(5))
+        axis.set_major_formatter(_NUMBERS)
+        axis.set_minor_formatter(NullFormatter())
+    if chart.diagonal:
+        ends = [min(x.min(), y.min()), max(x.max(), y.max())]
+        axes.plot(ends, ends, color="#999999", lw=0.8, zorder=0)
+    if chart.labels:
+        gap = np.log(y / x) if chart.diagonal and chart.log_x else y - x if chart.diagonal else y - np.median(y)
+        _label(axes, x, y, np.array(chart.labels, dtype=object)[shown], [int(x.argmax()), *np.argsort(-np.abs(gap))])
+
+
+def _map(figure: Figure, axes: Axes, chart: Map) -> None:
+    east, north, size, colour = (
+        np.asarray(x, dtype=float) for x in (chart.longitude, chart.latitude, chart.size, chart.colour)
+    )
+    order = np.argsort(-size)
+    scale = {"cmap": "RdBu", "norm": CenteredNorm()} if chart.signed else {"cmap": "viridis"}
+    area = 10 + 330 * size[order] / max(size.max(), 0.15 * size.sum())
+    discs = axes.scatter(east[order], north[order], area, colour[order], edgecolors="#555555", lw=0.3, **scale)  # type: ignore[arg-type]
+    axes.set_aspect(1 / np.cos(np.radians(np.clip(north.mean(), -80, 80))), adjustable="datalim")
+    axes.margins(0.08)
+    axes.set_axis_off()
+    figure.colorbar(discs, shrink=0.7, format=_NUMBERS).outline.set_linewidth(0.3)  # type: ignore[operator]
+    if chart.labels:
+        _label(axes, east, north, chart.labels, [order[0], colour.argmax(), colour.argmin(), *order[1:]])
+
+
+def _stack(figure: Figure, axes: Axes, chart: Stack) -> None:
+    bottom: NDArray | float = 0.0
+    for (name, part), colour in zip(chart.parts.items(), _COLOURS, strict=False):
+        heights = np.asarray(part, dtype=float)
+        axes.stairs(
+            bottom + heights, np.arange(len(heights) + 1) + 0.5, baseline=bottom, fill=True, color=colour, label=name
+        )
+        bottom = bottom + heights
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.yaxis.set_major_formatter(_NUMBERS)
+    axes.margins(x=0)
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=7)
+
+
+def _label(axes: Axes, x: NDArray, y: NDArray, labels: Sequence[str] | NDArray, candidates: Sequence[int]) -> None:
+    """Label the first candidates that are clear of one another."""
+    axes.autoscale_view()
+    places, taken = (axes.transData + axes.transAxes.inverted()).transform(np.column_stack([x, y])), list[int]()
+    for index in candidates[: 3 * _LABELS]:
+        if len(taken) <= _LABELS and all(
+            (np.abs(places[index] - places[other]) > (0.3, 0.07)).any() for other in taken
+        ):
+            taken.append(index)
+            left = places[index, 0] > 0.6
+            offset, align = ((-4, 4), "right") if left else ((4, 4), "left")
+            axes.annotate(
+                labels[index][:24],
+                (x[index], y[index]),
+                offset,
+                textcoords="offset points",
+                ha=align,
+                size=7,
+                in_layout=False,
+            )

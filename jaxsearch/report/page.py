@@ -1,0 +1,28 @@
+"""Putting the report together."""
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from jaxsearch.models.core.family import find_family
+from jaxsearch.report.drawing import draw
+from jaxsearch.report.sections import Sections, config_text
+from jaxsearch.report.sheets import Sheet
+from jaxsearch.results import Results
+
+
+def report_files(results: Results) -> dict[str, str]:
+    """Return the report and the LaTeX tables, by their paths within the results folder."""
+    config = results.record["config"]
+    family = find_family(config["model"])
+    sections = list(Sections(results, family))
+    environment = Environment(loader=PackageLoader("jaxsearch.report", "."), autoescape=True, undefined=StrictUndefined)
+    environment.tests["sheet"] = lambda part: isinstance(part, Sheet)
+    page = environment.get_template("report.html").render(
+        title=config["title"] or family.title,
+        model=family.title,
+        record=results.record,
+        sections=sections,
+        draw=draw,
+        config=config_text(config),
+    )
+    sheets = [part for section in sections for part in section.parts if isinstance(part, Sheet) and part.latex_name]
+    return {"report.html": page} | {f"latex/{sheet.latex_name}.tex": sheet.latex() for sheet in sheets}

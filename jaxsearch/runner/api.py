@@ -1,0 +1,105 @@
+"""The functions behind the command line."""
+
+import tempfile
+from pathlib import Path
+
+from jaxsearch import progress as progress_module
+from jaxsearch.errors import InputError, JaxsearchError
+from jaxsearch.models.core.model import Model
+from jaxsearch.report.page import report_files
+from jaxsearch.results import Results, load_results, read_record
+from jaxsearch.runner.cluster import make_executor
+from jaxsearch.runner.config import read_config
+from jaxsearch.runner.devices import choose_devices, compilations, enable_cache, request_cpu_devices
+from jaxsearch.runner.fitted import Fitted
+from jaxsearch.runner.job import Job
+from jaxsearch.runner.pipeline import record_header, run_stages
+from jaxsearch.runner.stages import refine_baseline
+from jaxsearch.runner.store import Store, locked, state_folder
+
+
+def _open(path: str | Path) -> Job:
+    config = read_config(path)
+    execution = config.values.execution
+    if config.values.bootstrap and execution.executor == "inline":
+        request_cpu_devices(execution.devices)
+        choose_devices(execution.devices)
+    elif config.values.bootstrap:
+        with tempfile.TemporaryDirectory() as scratch:
+            make_executor(execution, Path(scratch))
+    notices = enable_cache()
+    job = Job(config)
+    job.warnings += notices
+    return job
+
+
+def check(config: str | Path) -> list[str]:
+    """Validate a config and its tables without solving anything, and return the warnings about them.
+
+    Raises:
+        InputError: The config or a table cannot be used.
+    """
+    return _open(config).warnings
+
+
+def load_model(config: str | Path, *, estimate: str | Path | None = None) -> Model:
+    """Return the model of a config, on grids refined until they meet `numerics.grid_tolerance`.
+
+    Args:
+        config: The config file. If it has an `[estimate]` section, the model is at the starting values.
+        estimate: A results folder of that config, to get the model at its estimate instead.
+    """
+    job = _open(config)
+    model = job.study.model
+    if estimate is not None:
+        record = read_record(Path(estimate))
+        if record["fingerprint"] != job.config.fingerprint() or not record["stages"].get("estimate", {}).get(
+            "converged"
+        ):
+            raise InputError(f"{estimate} holds no converged estimate of {config} and its present data.")
+        model = Fitted(job, state_folder(Path(estimate), record["fingerprint"]), record["stages"]).model()
+    elif job.study.estimation:
+        model = job.parametrisation(0).build(job.problem(0).space(job.config.values.estimate).start)
+    return refine_baseline(model).model
+
+
+def run(config: str | Path, out: str | Path = "results", *, force: bool = False, progress: bool = True) -> Results:
+    """Run every stage that a config asks for, and write its tables and report. Run again, it resumes.
+
+    Args:
+        config: The config file.
+        out: The results folder.
+        force: Remove what jaxsearch wrote in `out` and start anew, even if that came from another config.
+        progress: Show progress on standard error.
+
+    Raises:
+        InputError: The config, a table or the folder cannot be used.
+        ConvergenceError: A stage failed. The earlier ones are stored, with a report.
+    """
+    compiled, folder = compilations(), Path(out)
+    with progress_module.showing(progress):
+        job = _open(config)
+        with locked(folder):
+            store = Store.open(folder, record_header(job.config), force)
+            try:
+                run_stages(job, store)
+            except JaxsearchError as error:
+                store.record["error"] = str(error)
+                _finish(store, "failed", compiled)
+                raise
+            _finish(store, "done", compiled)
+            return store.results
+
+
+def _finish(store: Store, status: str, compiled_before: int) -> None:
+    store.record["compilations"] = compilations() - compiled_before
+    store.save(status)
+    store.write(report_files(store.results))
+
+
+def rebuild_report(folder: str | Path) -> Path:
+    """Write the report and the LaTeX tables again, from stored results alone."""
+    results = load_results(folder)
+    with locked(results.folder):
+        Store(results.folder, read_record(results.folder)).write(report_files(results))
+    return results.folder / "report.html"

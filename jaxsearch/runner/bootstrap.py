@@ -1,0 +1,76 @@
+"""The bootstrap stage: finish the missing replications, then summarise them all."""
+
+import numpy as np
+import pandas as pd
+
+from jaxsearch import progress
+from jaxsearch.inference.bootstrap import summarise_draws
+from jaxsearch.runner.cluster import run_jobs
+from jaxsearch.runner.fitted import Fitted
+from jaxsearch.runner.intervals import flat, interval_table, unreliable_warning
+from jaxsearch.runner.replications import Chunks, Replications
+from jaxsearch.runner.stages import Stage
+from jaxsearch.runner.store import Store
+
+
+def bootstrap_stage(fitted: Fitted, store: Store) -> Stage:
+    """Run the replications that the folder lacks, and return intervals on parameters and outcomes."""
+    config, chunks = fitted.job.config, Chunks(store.state)
+    count = config.values.bootstrap.replications
+    if missing := chunks.missing(count):
+        if len(missing) < count:
+            progress.say(f"  {count - len(missing)} of {count} replications are already done")
+        with progress.bar("replications", count, count - len(missing)) as bar:
+            if config.values.execution.executor == "inline":
+                Replications(fitted).run(missing, chunks, bar.update)
+            else:
+                run_jobs(config, store.folder, store.record["fingerprint"], chunks, bar.update)
+    stage = _summarise(fitted, chunks, count)
+    stage.facts["computed"] = len(missing)
+    return stage
+
+
+def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
+    settings, level = fitted.job.config.values.bootstrap, fitted.job.config.values.intervals.level
+    log = pd.DataFrame(
+        {name: chunks.read(name, count) for name in ("replication", "converged", "distance", "gradients")}
+    )
+    good = log["converged"].to_numpy()
+    failed = int(np.sum(~good))
+    facts = {"replications": count, "failed": failed, "mean_gradients": float(log["gradients"].mean()), "level": level}
+    facts |= {"seed": settings.seed, "steps": settings.steps, "resampling": fitted.job.estimation.resampling}
+    stage = Stage({"bootstrap/replications": log}, facts, unreliable_warning(fitted))
+    advice = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
+    if good.sum() < max(2, count / 2):
+        stage.failure = f"{failed} of {count} replications did not converge, so there are no intervals. {advice}"
+        return stage
+    if failed:
+        stage.warnings.append(f"{failed} of {count} replications did not converge and are left out. {advice}")
+    if settings.steps:
+        stage.warnings.append(f"Replications stop after {settings.steps} steps, whether or not they have converged.")
+    if (good.sum() + 1) * (1 - level) / 2 < 1 - 1e-9:
+        stage.warnings.append(f"{good.sum()} replications are too few for {level:.0%} intervals, which are too narrow.")
+
+    draws, free = chunks.read("parameters", count)[good], np.asarray(fitted.space.free)
+    # The draws of a parameter that the moments do not identify stay where they started, and look precise.
+    shown = np.isin(np.arange(draws.shape[1]), free[fitted.arrays["reliable"]])
+    parameters = {"parameter": fitted.space.names, "estimate": np.asarray(fitted.values)}
+    stage.tables["bootstrap/estimates"] = pd.DataFrame(
+        parameters | summarise_draws(np.where(shown, draws, np.nan), level)
+    )
+    by_name = pd.DataFrame(draws, columns=fitted.space.names)
+    stage.tables["bootstrap/draws"] = pd.concat([pd.Series(np.flatnonzero(good), name="replication"), by_name], axis=1)
+
+    unsolved = {}
+    for name, table in fitted.outcomes(fitted.values).items():
+        draws = chunks.read(f"table {name}", count)[good]
+        if np.isfinite(flat(table)).any() and (lost := int(np.isnan(draws).all(axis=1).sum())):
+            unsolved[name.partition(".")[0] if "." in name else "baseline"] = lost
+        summary = summarise_draws(draws, level)
+        stage.tables[f"bootstrap/{name}"] = interval_table(table, fitted.parametrisation.template.labels, summary)
+    stage.facts["unsolved"] = unsolved
+    stage.warnings += [
+        f"{name} has no solution in {lost} replications, which its intervals leave out."
+        for name, lost in unsolved.items()
+    ]
+    return stage

@@ -1,0 +1,97 @@
+"""Spreading replications over worker processes or a Slurm job array, through submitit.
+
+Workers share nothing but the results folder. Each reads the config and the stored estimate, and writes chunk files.
+"""
+
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxsearch import progress
+from jaxsearch.errors import InputError, JaxsearchError
+from jaxsearch.results import read_record
+from jaxsearch.runner.config import Config, Execution, read_config
+from jaxsearch.runner.devices import enable_cache, request_cpu_devices
+from jaxsearch.runner.fitted import Fitted
+from jaxsearch.runner.job import Job
+from jaxsearch.runner.replications import Chunks, Replications
+from jaxsearch.runner.store import state_folder
+
+_POLL_SECONDS = 1.0
+
+
+def work(config_path: Path, folder: Path, fingerprint: str, replications: Sequence[int]) -> None:
+    """Compute some replications. A job that is queued again skips those that it finished."""
+    config, state = read_config(config_path), state_folder(folder, fingerprint)
+    if config.fingerprint() != fingerprint or (record := read_record(folder))["fingerprint"] != fingerprint:
+        raise InputError(f"{config_path} or its data changed after this job was submitted.")
+    execution = config.values.execution
+    request_cpu_devices(execution.devices or (1 if execution.executor == "local" else None))
+    enable_cache()
+    chunks = Chunks(state)
+    missing = sorted(set(replications) & set(chunks.missing(max(replications) + 1)))
+    Replications(Fitted(Job(config), state, record["stages"])).run(missing, chunks, lambda _: None)
+
+
+def make_executor(execution: Execution, logs: Path) -> Any:
+    """Return the submitit executor that a config asks for."""
+    try:
+        import submitit
+    except ImportError:
+        raise InputError(
+            f'execution.executor = "{execution.executor}" needs submitit: install the `cluster` extra.'
+        ) from None
+    if execution.executor == "local":
+        local = submitit.LocalExecutor(logs)
+        local.update_parameters(timeout_min=execution.timeout_minutes)
+        return local
+    if not shutil.which("sbatch"):
+        raise InputError('execution.executor = "slurm" needs sbatch on the PATH. Run on a login node of the cluster.')
+    slurm = submitit.SlurmExecutor(logs)
+    try:
+        slurm.update_parameters(**{"job_name": "jaxsearch", "time": execution.timeout_minutes} | execution.slurm)
+    except (ValueError, TypeError) as error:
+        raise InputError(f"execution.slurm: {error}") from None
+    return slurm
+
+
+def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Chunks, done: Callable[[int], object]) -> None:
+    """Submit the missing replications and wait for them. Leaving early cancels the jobs."""
+    execution, count = config.values.execution, config.values.bootstrap.replications
+    missing, logs = chunks.missing(count), state_folder(folder.resolve(), fingerprint) / "jobs"
+    executor = make_executor(execution, logs)
+    from submitit.core.utils import FailedJobError, FailedSubmissionError
+
+    try:
+        with executor.batch():
+            jobs = [
+                executor.submit(work, config.path.resolve(), folder.resolve(), fingerprint, share.tolist())
+                for share in np.array_split(missing, min(execution.jobs, len(missing)))
+            ]
+    except (FailedJobError, FailedSubmissionError) as error:
+        raise InputError(f"The jobs were refused. Check [execution].\n{error}") from None
+    progress.say(f"  submitted {len(jobs)} jobs; their logs are in {logs}")
+    try:
+        running = True
+        while running:
+            time.sleep(_POLL_SECONDS)
+            running = not all(job.done() for job in jobs)
+            left = chunks.missing(count)
+            done(len(missing) - len(left))
+            missing = left
+    finally:
+        for job in jobs:
+            if not job.done():
+                job.cancel(check=False)
+        # submitit passes its tasks as pickles, which have no place among results.
+        for path in logs.glob("*.pkl"):
+            path.unlink(missing_ok=True)
+    if missing:
+        raise JaxsearchError(
+            f"The jobs ended with {len(missing)} of {count} replications undone; see the logs in {logs}. Finished "
+            "chunks are kept, so run again to resume, with a higher execution.timeout_minutes if time ran out."
+        )

@@ -1,0 +1,73 @@
+"""Setting JAX up for a run: a private compilation cache, and devices."""
+
+import os
+import stat
+from collections import Counter
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from jaxsearch.errors import InputError
+
+_CACHE_BYTES = 4 * 2**30
+_MOST_CPU_DEVICES = 16
+
+
+def enable_cache() -> list[str]:
+    """Keep compiled programs on disk, unless JAX already has a cache. Return a warning if that cannot be done safely.
+
+    Whoever can write to the cache can run code as its user, so a folder that others can write to is not used.
+    """
+    if jax.config.jax_compilation_cache_dir or (chosen := os.environ.get("JAXSEARCH_CACHE")) == "":
+        return []
+    try:
+        folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsearch")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        status = folder.stat()
+    except (OSError, RuntimeError) as error:
+        return [f"Compiled programs are not cached ({error}). Set JAXSEARCH_CACHE to a folder of your own."]
+    if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
+        return [f"Compiled programs are not cached, since others can write to {folder}. Run chmod 700 on it."]
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    compilation_cache.reset_cache()
+    return []
+
+
+@cache
+def _events() -> Counter[str]:
+    counts: Counter[str] = Counter()
+    jax.monitoring.register_event_listener(lambda event, **_: counts.update([event]))
+    jax.monitoring.register_event_duration_secs_listener(lambda event, duration_secs, **_: counts.update([event]))
+    return counts
+
+
+def compilations() -> int:
+    """Count the programs compiled, and not loaded from the cache, since the first call."""
+    events = _events()
+    return events["/jax/core/compile/backend_compile_duration"] - events["/jax/compilation_cache/cache_hits"]
+
+
+def request_cpu_devices(count: int | None) -> None:
+    """Split the CPU into devices. This works only before JAX first computes, and a user's own setting stands."""
+    if jax.config.jax_num_cpu_devices < 0 and "xla_force_host_platform_device_count" not in os.environ.get(
+        "XLA_FLAGS", ""
+    ):
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        with suppress(RuntimeError):
+            jax.config.update("jax_num_cpu_devices", count or min(cores, _MOST_CPU_DEVICES))
+
+
+def choose_devices(count: int | None) -> list[jax.Device]:
+    """Return `count` devices, or all."""
+    devices = jax.local_devices()
+    if count and count > len(devices):
+        raise InputError(
+            f"execution.devices is {count}, but JAX has {len(devices)} ({devices[0].platform}). Lower it, or on CPU "
+            f"set JAX_NUM_CPU_DEVICES={count} before Python starts."
+        )
+    return devices[:count]

@@ -1,0 +1,176 @@
+"""The stages of a run, up to the intervals. Each returns its tables and its entry in the record."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsearch import progress
+from jaxsearch.errors import InputError
+from jaxsearch.inference.estimate import Estimate
+from jaxsearch.inference.smm import estimate_moments
+from jaxsearch.models.core.model import Model, evaluate_outcomes
+from jaxsearch.models.core.refinement import Refined, Tables, discrepancy, finer_by, largest, level_scales, refine
+from jaxsearch.models.core.scenarios import Edits, counterfactual_tables, derivative_tables, scaled, solve
+from jaxsearch.runner.job import Job, Scenario
+
+# Derivatives are accepted at this multiple of the grid tolerance, measured against the largest of their column.
+_DERIVATIVE_SLACK = 10
+_DIFFERENCE_STEP = 1e-4
+
+
+@dataclass
+class Stage:
+    """What a stage produced."""
+
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+    failure: str | None = None
+
+
+def refine_baseline(model: Model) -> Refined:
+    """Refine a model's grids until its outcomes meet its tolerance."""
+    return refine(model, _solved, level_scales(model.error_floors()), model.grid_tolerance)
+
+
+def _solved(model: Model) -> Tables | None:
+    solution = solve(model)
+    return evaluate_outcomes(model, solution) if solution.converged else None
+
+
+def estimate_stage(job: Job) -> tuple[Stage, Estimate]:
+    """Estimate on the grids that the start needs, and again if the estimate needs finer ones."""
+    settings, estimation = job.config.values.estimate, job.estimation
+
+    def refined(steps: int, values: NDArray) -> Refined:
+        return refine_baseline(job.parametrisation(steps).build(jnp.asarray(values)))
+
+    steps = refined(0, np.asarray(job.problem(0).space(settings).start)).steps
+    estimate = estimate_moments(job.problem(steps), settings)
+    while estimate.converged and (further := refined(steps, estimate.values).steps):
+        progress.say("  the estimate needs a finer grid")
+        steps += further
+        estimate = estimate.after(estimate_moments(job.problem(steps), settings, start=estimate.values))
+    tables = estimate.tables(job.config.values.intervals.level)
+    stage = Stage(tables, estimate.summary() | {"grid_steps": steps}, estimate.warnings())
+    stage.warnings += estimation.warnings(estimate.values)
+    if estimate.converged:
+        stage.tables |= estimation.fit_tables(solve(job.parametrisation(steps).build(jnp.asarray(estimate.values))))
+    else:
+        stage.failure = (
+            f"The optimiser stopped {estimate.point.distance:.3g} standard errors from the minimum, above "
+            f"estimate.tolerance ({settings.tolerance:g}), after {estimate.work['jacobians']} Jacobians. Raise "
+            "estimate.max_rounds or estimate.starts, fix weakly identified parameters, or lower the weight of a block "
+            "that cannot be fitted (see tables/moment_blocks.csv)."
+        )
+    return stage, estimate
+
+
+def _solved_stage(model: Model, solution: Any, refined: Refined, tolerance: float) -> Stage:
+    facts = {"residual": float(solution.residual), "iterations": int(solution.iterations), "grids": model.grid_sizes()}
+    stage = Stage(facts=facts | {"grid_steps": refined.steps, "grid_error": refined.error})
+    if not solution.converged:
+        stage.failure = model.explain_failure(solution)
+    elif refined.error > tolerance:
+        stage.warnings.append(
+            f"The finest grid that could be used leaves an estimated error of {refined.error:.2g} in {refined.worst}, "
+            f"above the tolerance of {tolerance:g}."
+        )
+    elif np.isnan(refined.error) and model.grid_sizes():
+        stage.warnings.append("No second grid could be solved, so the error of this one is unknown.")
+    return stage
+
+
+def baseline_stage(model: Model) -> Stage:
+    """Solve the model on grids that are fine enough."""
+    refined = refine_baseline(model)
+    model, solution = refined.model, solve(refined.model)
+    stage = _solved_stage(model, solution, refined, model.grid_tolerance)
+    if not stage.failure:
+        stage.tables = model.tables(solution)
+        stage.warnings += model.warnings(solution)
+    return stage
+
+
+def changed_model(model: Model, edits: Edits) -> Model:
+    """Solve the baseline on this model's grids, and apply a scenario's changes."""
+    return edits.after(model, solve(model))
+
+
+def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
+    """Solve a counterfactual. Its baseline is solved on the same grids, so that their errors cancel in the change."""
+    edits = scenario.edits
+    try:
+        changed_model(model, edits).validate()
+    except InputError as error:
+        raise InputError(f"{scenario.kind} {scenario.name!r}: after the changes, {error}") from None
+    scales = level_scales(model.error_floors())
+    refined = refine(model, lambda model: _solved(changed_model(model, edits)), scales, model.grid_tolerance)
+    changed = changed_model(refined.model, edits)
+    solution = solve(changed)
+    stage = _solved_stage(changed, solution, refined, model.grid_tolerance)
+    if not stage.failure:
+        frames = _frames(counterfactual_tables(refined.model, solve(refined.model), edits), model) | changed.tables(
+            solution
+        )
+        stage.tables = {f"{scenario.name}/{name}": frame for name, frame in frames.items()}
+        stage.warnings += changed.warnings(solution)
+    return stage
+
+
+def derivative_stage(model: Model, scenario: Scenario) -> Stage:
+    """Differentiate implicitly. Finite differences choose the grid, and on the next finer one check the result."""
+    edits, levels = scenario.edits, evaluate_outcomes(model, solve(model))
+
+    def differences(model: Model) -> Tables | None:
+        held = changed_model(model, edits)
+        up, down = (_solved(scaled(held, edits.masks, np.array(sign * _DIFFERENCE_STEP))) for sign in (1, -1))
+        if up is None or down is None:
+            return None
+        return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * _DIFFERENCE_STEP), up, down)
+
+    def scales(table: str, name: str, values: np.ndarray) -> float:
+        level = largest(np.asarray(levels[table].values[levels[table].names.index(name)]))
+        return max(largest(values), 0.01 * level, 0.01 * model.error_floors().get(name, 0.0))
+
+    tolerance = _DERIVATIVE_SLACK * model.grid_tolerance
+    refined = refine(model, differences, scales, tolerance)
+    held, baseline = changed_model(refined.model, edits), solve(refined.model)
+    tables = derivative_tables(refined.model, baseline, edits)
+    if check := differences(finer_by(refined.model, 1)):
+        error, worst = discrepancy(tables, check, scales)
+        refined = refined._replace(error=error, worst=worst) if not error <= refined.error else refined
+    stage = _solved_stage(held, solve(held), refined, tolerance)
+    pairs = zip(jax.tree.leaves(tables), jax.tree.leaves(evaluate_outcomes(refined.model, baseline)), strict=True)
+    if not stage.failure and any(np.isnan(slope)[np.isfinite(level)].any() for slope, level in pairs):
+        stage.failure = "The linear system of the implicit derivative did not converge. Raise numerics.max_iterations."
+    if not stage.failure:
+        stage.tables = {f"{scenario.name}/{name}": frame for name, frame in _frames(tables, model).items()}
+        stage.warnings += refined.model.kinks(baseline)
+        for name, mask in edits.masks.items():
+            if not np.asarray(getattr(held, name))[np.asarray(mask)].any():
+                stage.warnings.append(
+                    f"{name} is 0, so the derivative in its log is 0. Use a counterfactual with `add`."
+                )
+    return stage
+
+
+def simulation_stage(job: Job, model: Model, grid_steps: dict[str, int]) -> Stage:
+    """Simulate the baseline and each counterfactual, all from the baseline's cross-section."""
+    simulate, settings = job.config.family.simulate, job.config.values.simulate
+    assert simulate is not None, "A family with a [simulate] section has a simulator."
+    baseline = solve(model)
+    tables = dict(simulate(model, baseline, baseline, settings))
+    for scenario in (scenario for scenario in job.scenarios if scenario.kind == "counterfactual"):
+        changed = changed_model(finer_by(model, grid_steps[scenario.name]), scenario.edits)
+        tables |= {f"{scenario.name}/{k}": v for k, v in simulate(changed, solve(changed), baseline, settings).items()}
+    return Stage(tables, {"seed": settings.seed})
+
+
+def _frames(tables: Tables, model: Model) -> dict[str, pd.DataFrame]:
+    return {name: outcomes.frame(model.labels) for name, outcomes in tables.items()}
