@@ -104,7 +104,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     parser = _parser()
-    args, args.rest = parser.parse_known_args(arguments)
+    args, rest = parser.parse_known_args(arguments)
+    args.rest = rest
     if args.rest and args.action is not _prepare:
         parser.error(f"unrecognized arguments: {' '.join(args.rest)}")
     try:

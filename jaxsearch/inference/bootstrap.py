@@ -6,14 +6,35 @@ from typing import Literal, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 from numpy.typing import NDArray
+from pydantic import Field
 
 from jaxsearch.inference.lbfgs import descend
 from jaxsearch.inference.minimise import Linearised
 from jaxsearch.inference.moments import Objective
+from jaxsearch.settings import Settings
 
 Resampling = Literal["multinomial", "exponential"]
+
+
+class BootstrapSettings(Settings):
+    """Estimating again on redrawn samples."""
+
+    replications: int = Field(default=500, ge=2)
+    seed: int = Field(default=0, ge=0)
+    weights: Resampling = "multinomial"
+    """How workers or clusters are resampled."""
+    steps: int | None = Field(default=None, ge=1)
+    """Stop each replication after this many steps, and not at convergence (Andrews, 2002)."""
+    tolerance: float = Field(default=0.01, gt=0)
+    """A replication has converged when it is this many standard errors from its minimum."""
+    max_gradients: int = Field(default=100, ge=1)
+    """A replication that needs more has failed."""
+    batch_size: int | None = Field(default=None, ge=1)
+    """Replications that one device runs at once. The default follows from the device and `memory_gb`."""
+    memory_gb: float = Field(default=2.0, gt=0)
+    """The budget for one process's batches."""
 
 
 def replication_generator(seed: int, replication: int) -> np.random.Generator:
@@ -30,12 +51,13 @@ def resampling_weights(generator: np.random.Generator, units: int, scheme: Resam
 
 
 class Replication(NamedTuple):
-    """One estimate on redrawn moments."""
+    """One estimate on a redrawn sample."""
 
-    parameters: Float[Array, " parameter"]
-    converged: Bool[Array, ""]
-    distance: Float[Array, ""]
-    gradients: Array
+    parameters: ArrayLike
+    converged: ArrayLike
+    residual: ArrayLike
+    gradients: ArrayLike
+    """How many it took; 0 for an estimator in closed form."""
 
 
 class Replicator(eqx.Module):
@@ -52,15 +74,14 @@ class Replicator(eqx.Module):
     max_gradients: Array
     steps: int | None = eqx.field(static=True)
 
-    def __init__(
-        self, objective: Objective, point: Linearised, tolerance: float, max_gradients: int, steps: int | None = None
-    ) -> None:
-        """With `steps`, stop after that many steps, converged or not (the k-step bootstrap of Andrews, 2002)."""
-        self.objective, self.steps = objective, steps
+    def __init__(self, objective: Objective, point: Linearised, settings: BootstrapSettings) -> None:
+        self.objective, self.steps = objective, settings.steps
         self.raw, self.predicted = jnp.asarray(point.raw), jnp.asarray(point.predicted)
         self.preconditioner = jnp.asarray(point.preconditioner)
         self.gain = jnp.asarray((point.weighted_jacobian @ point.preconditioner).T)
-        self.misfit, self.tolerance, self.max_gradients = map(jnp.asarray, (point.misfit, tolerance, max_gradients))
+        self.misfit, self.tolerance, self.max_gradients = map(
+            jnp.asarray, (point.misfit, settings.tolerance, settings.max_gradients)
+        )
 
     def __call__(self, data: Float[Array, " moment"]) -> Replication:
         objective = Objective(self.objective.predictions, self.objective.weights, data)

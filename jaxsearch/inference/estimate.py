@@ -99,7 +99,7 @@ class Estimate:
         return pd.DataFrame({"moment": self.moments.names, "block": self.moments.blocks} | columns | weighted)
 
     def fit_by_block(self) -> pd.DataFrame:
-        """Return the size of each block's gaps, in its own units and in standard errors, and its part of the objective."""
+        """Return the size of each block's gaps, raw and in standard errors, and its part of the objective."""
         blocks = self.fit().assign(gap=lambda fit: fit["model"] - fit["data"]).groupby("block", sort=False)
         return blocks.agg(
             moments=("z", "size"),
@@ -151,8 +151,7 @@ class Estimate:
     def summary(self) -> dict[str, Any]:
         """Return what a referee asks for first."""
         return {
-            "converged": self.converged,
-            "distance": self.point.distance,
+            "residual": self.point.distance,
             "objective": self.point.value,
             "free_parameters": self.point.raw.size,
             "moments": len(self.moments.names),

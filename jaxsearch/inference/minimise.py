@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Literal
 
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve, solve_triangular
@@ -100,9 +101,9 @@ def minimise(objective: Objective, raw: NDArray, optimizer: Optimizer, tolerance
 def _lbfgs_round(objective: Objective, point: Linearised, tolerance: float) -> tuple[NDArray, int]:
     # The misfit that will judge the result is no larger than what a Gauss-Newton step promises, give or take.
     promised = max(1.0, (point.value - point.gradient @ point.gradient) / point.residuals.size) ** 0.5
-    start = (point.raw, np.array(point.value / 2), point.gradient, point.preconditioner)
-    budget = np.array(_GRADIENTS_A_ROUND)
-    found = descend(objective, *start, np.array(0.3 * tolerance * promised), budget, budget)
+    start = (point.raw, point.value / 2, point.gradient, point.preconditioner)
+    limits = (0.3 * tolerance * promised, _GRADIENTS_A_ROUND, _GRADIENTS_A_ROUND)
+    found = descend(objective, *(jnp.asarray(np.asarray(x)) for x in (*start, *limits)))
     return np.asarray(found.raw), int(found.gradients)
 
 

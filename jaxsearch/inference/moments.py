@@ -92,7 +92,7 @@ class Predictions(eqx.Module):
         return self.predict(self.space.constrain(raw))
 
     @eqx.filter_jit
-    def _along(self, raw: Array, directions: Array) -> tuple[Array, Array]:
+    def _along(self, raw: NDArray, directions: NDArray) -> tuple[Array, Array]:
         return jax.vmap(lambda direction: jax.jvp(self, (raw,), (direction,)), out_axes=(None, 0))(directions)
 
     def linearise(self, raw: NDArray) -> tuple[NDArray, NDArray]:

@@ -37,14 +37,14 @@ class MomentSettings(Settings):
     """Starting values in place of those computed from the data."""
     bounds: dict[str, tuple[_Limit, _Limit]] = {}
     """Narrower bounds, as [lower, upper]; inf is allowed."""
-    starts: int = Field(1, ge=1)
+    starts: int = Field(default=1, ge=1)
     """How many starting points to try. The lowest converged objective wins."""
-    start_spread: float = Field(0.2, gt=0)
+    start_spread: float = Field(default=0.2, gt=0)
     """The standard deviation of the further starts around the first, in logs for positive parameters."""
-    seed: int = Field(0, ge=0)
-    tolerance: float = Field(1e-3, gt=0)
+    seed: int = Field(default=0, ge=0)
+    tolerance: float = Field(default=1e-3, gt=0)
     """The estimate has converged when it is this many standard errors from the minimum."""
-    max_rounds: int = Field(50, ge=1)
+    max_rounds: int = Field(default=50, ge=1)
     """The most Jacobians to compute from each start."""
 
 

@@ -29,7 +29,7 @@ class _History(NamedTuple):
     point: Array
     following: Array
     residual: Array
-    count: Array
+    passes: Array
     last_image: Array
     last_gap: Array
     image_changes: Array
@@ -47,7 +47,7 @@ def iterate(
     start, unravel = ravel_pytree(initial)
 
     def unfinished(state: _History) -> Array:
-        return (state.residual > tolerance) & (state.count < max_iterations)
+        return (state.residual > tolerance) & (state.passes < max_iterations)
 
     def advance(state: _History) -> _History:
         image = ravel_pytree(step(unravel(state.following)))[0]
@@ -56,16 +56,16 @@ def iterate(
         residual = jnp.max(jnp.abs(gap)) + 0 * jnp.sum(gap)
         following, images, gaps = image, state.image_changes, state.gap_changes
         if memory:
-            slot, started = state.count % memory, state.count > 0
+            slot, started = state.passes % memory, state.passes > 0
             images = images.at[slot].set(started * (image - state.last_image))
             gaps = gaps.at[slot].set(started * (gap - state.last_gap))
             following = image - _mixing_weights(gaps, gap) @ images
-        return _History(state.following, following, residual, state.count + 1, image, gap, images, gaps)
+        return _History(state.following, following, residual, state.passes + 1, image, gap, images, gaps)
 
     empty = jnp.zeros((memory, start.size))
     first = _History(start, start, jnp.array(jnp.inf), jnp.array(0), start, start, empty, empty)
     last = jax.lax.while_loop(unfinished, advance, first)
-    return FixedPoint(unravel(last.point), last.residual, last.count.astype(float), last.residual <= tolerance)
+    return FixedPoint(unravel(last.point), last.residual, last.passes.astype(float), last.residual <= tolerance)
 
 
 def _mixing_weights(changes: Float[Array, "memory size"], gap: Float[Array, " size"]) -> Float[Array, " memory"]:

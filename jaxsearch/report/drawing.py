@@ -4,6 +4,8 @@ import base64
 import io
 import warnings
 from collections.abc import Sequence
+from itertools import cycle
+from typing import Any
 
 import matplotlib
 import numpy as np
@@ -13,10 +15,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
-from jaxsearch.models.core.charts import Chart, Map, Scatter, Stack
+from jaxsearch.models.core.exhibits import Chart, Lines, Map, Scatter, Stack
 
 _COLOURS = ("#1f5c8b", "#6fb1d8", "#c8641e", "#f0b678")
-_STYLE = {
+_SERIES_COLOURS = ("#1f5c8b", "#c8641e", "#3a8f5d", "#8e4f9e", "#b3a21e", "#555555", "#6fb1d8", "#d0577b")
+_STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
@@ -44,6 +47,8 @@ def draw(chart: Chart) -> str:
                 _scatter(axes, chart)
             case Map():
                 _map(figure, axes, chart)
+            case Lines():
+                _lines(figure, axes, chart)
             case Stack():
                 _stack(figure, axes, chart)
         image = io.BytesIO()
@@ -70,6 +75,10 @@ def _scatter(axes: Axes, chart: Scatter) -> None:
     if chart.diagonal:
         ends = [min(x.min(), y.min()), max(x.max(), y.max())]
         axes.plot(ends, ends, color="#999999", lw=0.8, zorder=0)
+    if chart.trend and np.ptp(x) > 0:
+        u, v = np.log(x) if chart.log_x else x, np.log(y) if chart.log_y else y
+        line = np.polyval(np.polyfit(u - u.mean(), v, 1), np.sort(u) - u.mean())
+        axes.plot(np.sort(x), np.exp(line) if chart.log_y else line, color=_COLOURS[2], lw=1)
     if chart.labels:
         gap = np.log(y / x) if chart.diagonal and chart.log_x else y - x if chart.diagonal else y - np.median(y)
         _label(axes, x, y, np.array(chart.labels, dtype=object)[shown], [int(x.argmax()), *np.argsort(-np.abs(gap))])
@@ -82,13 +91,39 @@ def _map(figure: Figure, axes: Axes, chart: Map) -> None:
     order = np.argsort(-size)
     scale = {"cmap": "RdBu", "norm": CenteredNorm()} if chart.signed else {"cmap": "viridis"}
     area = 10 + 330 * size[order] / max(size.max(), 0.15 * size.sum())
-    discs = axes.scatter(east[order], north[order], area, colour[order], edgecolors="#555555", lw=0.3, **scale)  # type: ignore[arg-type]
+    discs = axes.scatter(east[order], north[order], area, colour[order], edgecolors="#555555", lw=0.3, **scale)
     axes.set_aspect(1 / np.cos(np.radians(np.clip(north.mean(), -80, 80))), adjustable="datalim")
     axes.margins(0.08)
     axes.set_axis_off()
-    figure.colorbar(discs, shrink=0.7, format=_NUMBERS).outline.set_linewidth(0.3)  # type: ignore[operator]
+    figure.colorbar(discs, shrink=0.7, format=_NUMBERS).outline.set_linewidth(0.3)
     if chart.labels:
         _label(axes, east, north, chart.labels, [order[0], colour.argmax(), colour.argmin(), *order[1:]])
+
+
+def _lines(figure: Figure, axes: Axes, chart: Lines) -> None:
+    names = list(dict.fromkeys(x for series in chart.series.values() for x in np.ravel(series.x) if isinstance(x, str)))
+    for index, ((name, series), colour) in enumerate(zip(chart.series.items(), cycle(_SERIES_COLOURS))):
+        x = np.array([names.index(x) for x in np.ravel(series.x)] if names else series.x, dtype=float)
+        y = np.asarray(series.y, dtype=float)
+        lower, upper = (y if end is None else np.asarray(end, dtype=float) for end in (series.lower, series.upper))
+        if chart.points or names:
+            x = x + (index - (len(chart.series) - 1) / 2) * 0.5 / len(chart.series) * np.ptp(x) / max(1, len(x) - 1)
+            (axes.hlines if names else axes.vlines)(x, lower, upper, colour, lw=1)
+            axes.plot(*((y, x) if names else (x, y)), "o", color=colour, ms=3.5, label=name)
+        else:
+            axes.fill_between(x, lower, upper, color=colour, alpha=0.18, lw=0)
+            axes.plot(x, y, color=colour, lw=1.3, label=name)
+    if chart.zero_line:
+        (axes.axvline if names else axes.axhline)(0, color="#999999", lw=0.8, zorder=0)
+    if names:
+        axes.set_yticks(range(len(names)), [name[:28] for name in names])
+        axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=chart.y_label, ylabel=chart.x_label, title="")
+        figure.suptitle(chart.title, x=0.02, ha="left", size=9)
+    else:
+        axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
+        axes.yaxis.set_major_formatter(_NUMBERS)
+    if len(chart.series) > 1:
+        figure.legend(loc="outside lower center", ncols=min(3, len(chart.series)), frameon=False, fontsize=7)
 
 
 def _stack(figure: Figure, axes: Axes, chart: Stack) -> None:
@@ -106,7 +141,7 @@ def _stack(figure: Figure, axes: Axes, chart: Stack) -> None:
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=7)
 
 
-def _label(axes: Axes, x: NDArray, y: NDArray, labels: Sequence[str] | NDArray, candidates: Sequence[int]) -> None:
+def _label(axes: Axes, x: NDArray, y: NDArray, labels: Sequence[str] | NDArray, candidates: Sequence[Any]) -> None:
     """Label the first candidates that are clear of one another."""
     axes.autoscale_view()
     places, taken = (axes.transData + axes.transAxes.inverted()).transform(np.column_stack([x, y])), list[int]()

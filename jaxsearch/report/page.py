@@ -2,10 +2,11 @@
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from jaxsearch.models.core.exhibits import Sheet
 from jaxsearch.models.core.family import find_family
 from jaxsearch.report.drawing import draw
 from jaxsearch.report.sections import Sections, config_text
-from jaxsearch.report.sheets import Sheet
+from jaxsearch.report.sheets import Printed
 from jaxsearch.results import Results
 
 
@@ -22,7 +23,8 @@ def report_files(results: Results) -> dict[str, str]:
         record=results.record,
         sections=sections,
         draw=draw,
+        printed=Printed,
         config=config_text(config),
     )
     sheets = [part for section in sections for part in section.parts if isinstance(part, Sheet) and part.latex_name]
-    return {"report.html": page} | {f"latex/{sheet.latex_name}.tex": sheet.latex() for sheet in sheets}
+    return {"report.html": page} | {f"latex/{sheet.latex_name}.tex": Printed(sheet).latex() for sheet in sheets}

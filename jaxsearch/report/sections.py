@@ -2,34 +2,24 @@
 
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from jaxsearch.inference.parameters import family as parameter_family
-from jaxsearch.models.core.charts import Panel
+from jaxsearch.models.core.exhibits import Panel, Section, Sheet
 from jaxsearch.models.core.family import Family
-from jaxsearch.report.sheets import Sheet, heading, number
+from jaxsearch.report.sheets import heading, number
 from jaxsearch.results import Results, text_columns
 
 _INTERVAL = ["std_error", "lower", "upper"]
-
-
-@dataclass(frozen=True)
-class Section:
-    """A heading, some sentences, then tables and charts in order."""
-
-    title: str
-    text: str = ""
-    parts: list[Sheet | Panel] = field(default_factory=list)
 
 
 class Sections:
     """The sections that a results folder can fill."""
 
     def __init__(self, results: Results, family: Family) -> None:
-        self.tables, self.family = results.tables, family
+        self.tables, self.record, self.family = results.tables, results.record, family
         self.stages, self.config = results.record["stages"], results.record["config"]
         self.method = next((name for name in ("bootstrap", "delta") if self._done(name)), None)
         self.level = f"{100 * self.config['intervals']['level']:g}%"
@@ -38,13 +28,19 @@ class Sections:
         return self.stages.get(stage, {}).get("converged", False)
 
     def __iter__(self) -> Iterator[Section]:
-        panels = list(self.family.panels(self.tables)) if self._done("baseline") else []
-        if "estimates" in self.tables:
+        own = {section.title: section for section in self.family.report(self.tables, self.record)}
+
+        def added(title: str) -> list[Sheet | Panel]:
+            return own.pop(title).parts if title in own else []
+
+        if "moment_blocks" in self.tables:
             yield self._estimates()
-            yield self._fit([panel for panel in panels if panel.shows_fit])
+            yield self._fit(added("Fit"))
+        baseline = added("Baseline")
+        yield from own.values()
         if self._done("baseline"):
-            parts = [*self._one_row_sheets("", "baseline"), *(panel for panel in panels if not panel.shows_fit)]
-            yield Section("Baseline", parts=parts + self._by_place("", "baseline"))
+            parts = [*self._one_row_sheets("", "baseline"), *baseline, *self._by_place("", "baseline")]
+            yield Section("Baseline", parts=parts)
         for kind in ("counterfactual", "derivative"):
             yield from (self._scenario(kind, s) for s in self.config[kind] if self._done(f"{kind} {s['name']}"))
         yield self._convergence()
@@ -56,7 +52,7 @@ class Sections:
         if self._done("bootstrap"):
             table.insert(3, "bootstrap_std_error", self.tables["bootstrap/estimates"]["std_error"])
             run = self.stages["bootstrap"]
-            note += f" Bootstrap: {run['replications']:,} replications by {run['resampling']}, of which {run['failed']} failed."
+            note += f" Bootstrap: {run['replications']:,} replications by {run['resampling']}; {run['failed']} failed."
         if not facts["converged"]:
             text += " The optimiser did not converge: these are its last values, not estimates."
         groups = table["parameter"].map(parameter_family)
@@ -87,11 +83,11 @@ class Sections:
                 for name, rows in by_family.groupby(level=0, sort=False)
             }
             frame = pd.DataFrame(leading.items(), columns=["parameter", "leading blocks of moments"])
-            note = "Shares of the squared standardised sensitivities (Andrews, Gentzkow and Shapiro, 2017), averaged by family."
+            note = "Mean shares of the squared standardised sensitivities (Andrews, Gentzkow and Shapiro, 2017)."
             sheets.append(Sheet("Which moments drive which estimates", frame, note, folded=True))
         return Section("Estimates", text, [sheet for sheet in sheets if len(sheet.frame)])
 
-    def _fit(self, panels: list[Panel]) -> Section:
+    def _fit(self, panels: list[Sheet | Panel]) -> Section:
         facts, blocks = self.stages["estimate"], self.tables["moment_blocks"]
         if facts["j_p_value"] is None:
             text = "There are no more independent moments than parameters, so the fit cannot be tested."
@@ -120,7 +116,7 @@ class Sections:
 
     def _intervals(self, name: str) -> pd.DataFrame | None:
         name = f"{self.method}/{name.replace('/', '.')}"
-        return self.tables[name] if name in self.tables else None
+        return self.tables.get(name)
 
     def _interval_note(self) -> str:
         how = {"bootstrap": "Bootstrap", "delta": "Delta-method"}
@@ -174,28 +170,28 @@ class Sections:
             )
             tables = {name.removesuffix("_change"): table for name, table in tables.items() if name.endswith("_change")}
         else:
-            text = f"d outcome / d log {_selection(settings)}. A rise of 1% moves each outcome by a hundredth of its entry."
+            text = f"d outcome / d log {_selection(settings)}. A 1% rise moves an outcome by 1/100 of its entry."
         panels = self.family.scenario_panels(self.tables, tables)
-        parts = [*self._one_row_sheets(prefix, stage), *panels, *self._by_place(prefix, stage)]
+        parts: list[Sheet | Panel] = [*self._one_row_sheets(prefix, stage), *panels, *self._by_place(prefix, stage)]
         return Section(f"{kind.title()}: {settings['name']}", text, parts)
 
     def _convergence(self) -> Section:
         rows = [
-            {"stage": name, "converged": stage["converged"], "residual": stage.get("residual", stage.get("distance"))}
+            {"stage": name, "converged": stage["converged"], "residual": stage.get("residual")}
             | {"grid_error": stage.get("grid_error"), "seconds": round(stage["seconds"], 1)}
             | {"grids": ", ".join(f"{key} {size}" for key, size in stage.get("grids", {}).items())}
             for name, stage in self.stages.items()
             if name != "inputs"
         ]
         note = (
-            "The residual of an estimate is its distance from the minimum, in standard errors. The grid error is the "
-            "largest relative error in any outcome, estimated from a finer grid."
+            "The residual of an estimate by moments is its distance from the minimum, in standard errors. The grid "
+            "error is the largest relative error in any outcome, estimated from a finer grid."
         )
         text = ""
-        if "rank" in (facts := self.stages.get("estimate", {})):
+        if "condition_number" in (facts := self.stages.get("estimate", {})):
             text = (
-                f"The Jacobian of the moments has rank {facts['rank']:,} of {facts['free_parameters']:,}, and with unit "
-                f"columns a condition number of {number(facts['condition_number'])}."
+                f"The Jacobian of the moments has rank {facts['rank']:,} of {facts['free_parameters']:,}, and with "
+                f"unit columns a condition number of {number(facts['condition_number'])}."
             )
         frame = pd.DataFrame(rows, columns=["stage", "converged", "residual", "grid_error", "grids", "seconds"])
         frame = frame.astype({"residual": float, "grid_error": float})

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxsearch.models.core.exhibits import Sheet
+
 _MOST_ROWS = 1000
 _LATEX = {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "<": r"\textless{}"}
 _LATEX |= {">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}
@@ -34,15 +36,15 @@ def heading(column: str) -> str:
 
 
 @dataclass(frozen=True)
-class Sheet:
-    """A table to show."""
+class Printed:
+    """A sheet as text."""
 
-    title: str
-    frame: pd.DataFrame
-    note: str = ""
-    latex_name: str | None = None
-    """The file that it also gets under `latex/`."""
-    folded: bool = False
+    sheet: Sheet
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """The sheet's table."""
+        return self.sheet.frame
 
     @property
     def headings(self) -> list[str]:
@@ -65,7 +67,7 @@ class Sheet:
         cut = (
             f" The first {_MOST_ROWS:,} of {len(self.frame):,} rows are shown." if len(self.frame) > _MOST_ROWS else ""
         )
-        return (self.note + cut).strip()
+        return (self.sheet.note + cut).strip()
 
     def latex(self) -> str:
         """Return a `booktabs` table, or a `longtable` if it would not fit a page."""
@@ -78,7 +80,7 @@ class Sheet:
             return " & ".join(texts) + r" \\"
 
         kind = "longtable" if len(self.frame) > 40 else "tabular"
-        lines = [f"% {' '.join(f'{self.title}. {self.footnote}'.split())}"]
+        lines = [f"% {' '.join(f'{self.sheet.title}. {self.footnote}'.split())}"]
         lines += [rf"\begin{{{kind}}}{{{''.join('r' if right else 'l' for right in self.numeric)}}}", r"\toprule"]
         lines += [line(self.headings, [False] * len(self.headings)), r"\midrule"] + [r"\endhead"] * (
             kind == "longtable"

@@ -6,6 +6,7 @@ from pathlib import Path
 from jaxsearch import progress as progress_module
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.models.core.model import Model
+from jaxsearch.models.core.refinement import refine_levels
 from jaxsearch.report.page import report_files
 from jaxsearch.results import Results, load_results, read_record
 from jaxsearch.runner.cluster import make_executor
@@ -14,7 +15,6 @@ from jaxsearch.runner.devices import choose_devices, compilations, enable_cache,
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.pipeline import record_header, run_stages
-from jaxsearch.runner.stages import refine_baseline
 from jaxsearch.runner.store import Store, locked, state_folder
 
 
@@ -52,15 +52,12 @@ def load_model(config: str | Path, *, estimate: str | Path | None = None) -> Mod
     job = _open(config)
     model = job.study.model
     if estimate is not None:
-        record = read_record(Path(estimate))
-        if record["fingerprint"] != job.config.fingerprint() or not record["stages"].get("estimate", {}).get(
-            "converged"
-        ):
-            raise InputError(f"{estimate} holds no converged estimate of {config} and its present data.")
-        model = Fitted(job, state_folder(Path(estimate), record["fingerprint"]), record["stages"]).model()
-    elif job.study.estimation:
-        model = job.parametrisation(0).build(job.problem(0).space(job.config.values.estimate).start)
-    return refine_baseline(model).model
+        state = state_folder(Path(estimate), job.config.fingerprint())
+        fit = Fitted(job, state, read_record(Path(estimate))["stages"]).fit
+        model = fit.model(fit.values)
+    if model is None:
+        raise InputError(f"The {job.config.values.model} model has no equilibrium to load. Use `run`.")
+    return refine_levels(model).model
 
 
 def run(config: str | Path, out: str | Path = "results", *, force: bool = False, progress: bool = True) -> Results:

@@ -5,11 +5,11 @@ import pandas as pd
 
 from jaxsearch import progress
 from jaxsearch.inference.bootstrap import summarise_draws
+from jaxsearch.models.core.study import Stage
 from jaxsearch.runner.cluster import run_jobs
 from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.intervals import flat, interval_table, unreliable_warning
+from jaxsearch.runner.intervals import flat, interval_table
 from jaxsearch.runner.replications import Chunks, Replications
-from jaxsearch.runner.stages import Stage
 from jaxsearch.runner.store import Store
 
 
@@ -33,13 +33,13 @@ def bootstrap_stage(fitted: Fitted, store: Store) -> Stage:
 def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
     settings, level = fitted.job.config.values.bootstrap, fitted.job.config.values.intervals.level
     log = pd.DataFrame(
-        {name: chunks.read(name, count) for name in ("replication", "converged", "distance", "gradients")}
+        {name: chunks.read(name, count) for name in ("replication", "converged", "residual", "gradients")}
     )
     good = log["converged"].to_numpy()
     failed = int(np.sum(~good))
     facts = {"replications": count, "failed": failed, "mean_gradients": float(log["gradients"].mean()), "level": level}
-    facts |= {"seed": settings.seed, "steps": settings.steps, "resampling": fitted.job.estimation.resampling}
-    stage = Stage({"bootstrap/replications": log}, facts, unreliable_warning(fitted))
+    facts |= {"seed": settings.seed, "steps": settings.steps, "resampling": fitted.fit.resampler(settings).description}
+    stage = Stage({"bootstrap/replications": log}, facts, fitted.warnings())
     advice = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
     if good.sum() < max(2, count / 2):
         stage.failure = f"{failed} of {count} replications did not converge, so there are no intervals. {advice}"
@@ -51,23 +51,18 @@ def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
     if (good.sum() + 1) * (1 - level) / 2 < 1 - 1e-9:
         stage.warnings.append(f"{good.sum()} replications are too few for {level:.0%} intervals, which are too narrow.")
 
-    draws, free = chunks.read("parameters", count)[good], np.asarray(fitted.space.free)
-    # The draws of a parameter that the moments do not identify stay where they started, and look precise.
-    shown = np.isin(np.arange(draws.shape[1]), free[fitted.arrays["reliable"]])
-    parameters = {"parameter": fitted.space.names, "estimate": np.asarray(fitted.values)}
-    stage.tables["bootstrap/estimates"] = pd.DataFrame(
-        parameters | summarise_draws(np.where(shown, draws, np.nan), level)
-    )
-    by_name = pd.DataFrame(draws, columns=fitted.space.names)
+    draws = chunks.read("parameters", count)[good]
+    stage.tables |= {f"bootstrap/{name}": table for name, table in fitted.fit.bootstrap_tables(draws, level).items()}
+    by_name = pd.DataFrame(draws, columns=list(fitted.fit.names))
     stage.tables["bootstrap/draws"] = pd.concat([pd.Series(np.flatnonzero(good), name="replication"), by_name], axis=1)
 
     unsolved = {}
-    for name, table in fitted.outcomes(fitted.values).items():
+    for name, table in fitted.outcomes(fitted.fit.values).items():
         draws = chunks.read(f"table {name}", count)[good]
         if np.isfinite(flat(table)).any() and (lost := int(np.isnan(draws).all(axis=1).sum())):
             unsolved[name.partition(".")[0] if "." in name else "baseline"] = lost
         summary = summarise_draws(draws, level)
-        stage.tables[f"bootstrap/{name}"] = interval_table(table, fitted.parametrisation.template.labels, summary)
+        stage.tables[f"bootstrap/{name}"] = interval_table(table, fitted.labels, summary)
     stage.facts["unsolved"] = unsolved
     stage.warnings += [
         f"{name} has no solution in {lost} replications, which its intervals leave out."

@@ -14,9 +14,10 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, Validati
 from jaxsearch.data.tables import Source
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.files import file_hash
-from jaxsearch.inference.bootstrap import Resampling
-from jaxsearch.models.core.family import Family, Inputs, find_family, model_names
+from jaxsearch.inference.bootstrap import BootstrapSettings
+from jaxsearch.models.core.family import Family, find_family, model_names
 from jaxsearch.models.core.scenarios import Change, Selection
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.settings import Settings
 
 _RESERVED_NAMES = ("bootstrap", "delta", "baseline")
@@ -55,29 +56,10 @@ class Derivative(Selection):
     name: Name
 
 
-class Bootstrap(Settings):
-    """Estimating again on redrawn samples."""
-
-    replications: int = Field(500, ge=2)
-    seed: int = Field(0, ge=0)
-    weights: Resampling = "multinomial"
-    """How workers or clusters are resampled."""
-    steps: int | None = Field(None, ge=1)
-    """Stop each replication after this many steps, and not at convergence."""
-    tolerance: float = Field(0.01, gt=0)
-    """A replication has converged when it is this many standard errors from its minimum."""
-    max_gradients: int = Field(100, ge=1)
-    """A replication that needs more has failed."""
-    batch_size: int | None = Field(None, ge=1)
-    """Replications that one device runs at once. The default follows from the device and `memory_gb`."""
-    memory_gb: float = Field(2.0, gt=0)
-    """The budget for one process's batches."""
-
-
 class Intervals(Settings):
     """Which intervals to compute, by bootstrap or else by the delta method."""
 
-    level: float = Field(0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, gt=0, lt=1)
     tables: list[str] | None = None
     """The outcome tables that get intervals, in the baseline and each scenario. The default is all; [] is none."""
 
@@ -87,11 +69,11 @@ class Execution(Settings):
 
     executor: Literal["inline", "local", "slurm"] = "inline"
     """This process, worker processes on this machine, or a Slurm job array."""
-    devices: int | None = Field(None, ge=1)
+    devices: int | None = Field(default=None, ge=1)
     """Devices for each process. The default is every accelerator, or on CPU one for each core."""
-    jobs: int = Field(2, ge=1)
+    jobs: int = Field(default=2, ge=1)
     """Worker processes, or tasks of the job array."""
-    timeout_minutes: int = Field(60, ge=1)
+    timeout_minutes: int = Field(default=60, ge=1)
     """The time limit of each job."""
     slurm: dict[str, Any] = {}
     """submitit's Slurm parameters, such as partition, cpus_per_task, gpus_per_node and mem."""
@@ -104,7 +86,7 @@ class _Shared(Settings):
     data: dict[str, Annotated[DataFile, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]] = {}
     counterfactual: list[Counterfactual] = []
     derivative: list[Derivative] = []
-    bootstrap: Bootstrap | None = None
+    bootstrap: BootstrapSettings | None = None
     intervals: Intervals = Intervals()
     execution: Execution = Execution()
 
@@ -131,7 +113,7 @@ class Config:
             name: Source(self.file(name), **entry.model_dump(exclude={"file"}))
             for name, entry in self.values.data.items()
         }
-        return Inputs(sources, *map(self.section, ("params", "numerics", "estimate")))
+        return Inputs(sources, self.values)
 
     def input_hashes(self) -> dict[str, str]:
         """Return the digest of each table's file."""
@@ -218,7 +200,7 @@ def _section_in(annotation: Any) -> type[BaseModel] | None:
 
 def _check_links(config: Config) -> None:
     values = config.values
-    tables = (*config.family.tables, *(["weights"] if config.section("estimate") else []))
+    tables = config.family.tables
     for name in values.data:
         if name not in tables:
             raise InputError(f"unknown table data.{name}. {suggest(name, tables)}")
@@ -227,5 +209,3 @@ def _check_links(config: Config) -> None:
     names = [scenario.name.casefold() for scenario in (*values.counterfactual, *values.derivative)]
     for name in (name for name in names if names.count(name) > 1):
         raise InputError(f"two counterfactuals or derivatives are named {name!r}. Rename one.")
-    if values.bootstrap and not config.section("estimate"):
-        raise InputError("[bootstrap] needs an [estimate] section to repeat.")

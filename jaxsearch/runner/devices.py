@@ -21,7 +21,7 @@ def enable_cache() -> list[str]:
 
     Whoever can write to the cache can run code as its user, so a folder that others can write to is not used.
     """
-    if jax.config.jax_compilation_cache_dir or (chosen := os.environ.get("JAXSEARCH_CACHE")) == "":
+    if jax.config.values["jax_compilation_cache_dir"] or (chosen := os.environ.get("JAXSEARCH_CACHE")) == "":
         return []
     try:
         folder = Path(chosen or Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsearch")
@@ -54,7 +54,7 @@ def compilations() -> int:
 
 def request_cpu_devices(count: int | None) -> None:
     """Split the CPU into devices. This works only before JAX first computes, and a user's own setting stands."""
-    if jax.config.jax_num_cpu_devices < 0 and "xla_force_host_platform_device_count" not in os.environ.get(
+    if jax.config.values["jax_num_cpu_devices"] < 0 and "xla_force_host_platform_device_count" not in os.environ.get(
         "XLA_FLAGS", ""
     ):
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -9,11 +9,8 @@ from scipy.stats import norm
 
 from jaxsearch import progress
 from jaxsearch.models.core.model import Axes, Outcomes, key_columns
+from jaxsearch.models.core.study import Stage
 from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.stages import Stage
-
-# No coordinate moves further than this in a finite difference: far above the solver's noise, and far below curvature.
-_STEP = 1e-4
 
 
 def flat(outcomes: Outcomes) -> NDArray:
@@ -28,35 +25,22 @@ def interval_table(outcomes: Outcomes, labels: Axes, summary: Mapping[str, NDArr
     return pd.DataFrame(keys | {"outcome": names, "estimate": flat(outcomes)} | dict(summary))
 
 
-def unreliable_warning(fitted: Fitted) -> list[str]:
-    """Say that intervals leave out the uncertainty about parameters that have no standard error."""
-    if not (count := int(np.sum(~fitted.arrays["reliable"]))):
-        return []
-    return [
-        f"{count} parameters are unidentified or at a bound. Intervals on outcomes that depend on them are too narrow."
-    ]
-
-
 def delta_stage(fitted: Fitted) -> Stage:
     """Carry the estimate's covariance to every outcome, one principal direction at a time.
 
     The slopes are finite differences of the programs that the earlier stages compiled. That serves derivatives as
     well as levels, and keeps no Jacobian.
     """
-    raw, reliable = fitted.arrays["raw"], fitted.arrays["reliable"]
-    variances, directions = np.linalg.eigh(fitted.arrays["covariance"] * np.outer(reliable, reliable))
-    centre = fitted.outcomes(fitted.values)
+    centre, nudges = fitted.outcomes(fitted.fit.values), list(fitted.fit.nudges() or ())
     levels = {name: flat(table) for name, table in centre.items()}
     squares = {name: 0 * level for name, level in levels.items()}
-    kept = np.flatnonzero(variances > 0)
-    with progress.bar("directions", len(kept)) as bar:
-        for index in kept:
-            step = _STEP / np.abs(directions[:, index]).max()
-            for name, table in fitted.outcomes(fitted.space.constrain(raw + step * directions[:, index])).items():
-                squares[name] += variances[index] * ((flat(table) - levels[name]) / step) ** 2
+    with progress.bar("directions", len(nudges)) as bar:
+        for values, weight in nudges:
+            for name, table in fitted.outcomes(values).items():
+                squares[name] += weight * (flat(table) - levels[name]) ** 2
             bar.update()
-    level, labels = fitted.job.config.values.intervals.level, fitted.parametrisation.template.labels
-    stage = Stage(facts={"level": level}, warnings=unreliable_warning(fitted))
+    level, labels = fitted.job.config.values.intervals.level, fitted.labels
+    stage = Stage(facts={"level": level}, warnings=fitted.warnings())
     for name, table in centre.items():
         error = np.sqrt(squares[name])
         reach = norm.ppf((1 + level) / 2) * error

@@ -14,16 +14,16 @@ import jaxsearch
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError
 from jaxsearch.models.core.refinement import finer_by
+from jaxsearch.models.core.study import Estimator, Stage
 from jaxsearch.results import FORMAT_VERSION
 from jaxsearch.runner import stages
 from jaxsearch.runner.bootstrap import bootstrap_stage
 from jaxsearch.runner.config import Config
 from jaxsearch.runner.devices import compilations
-from jaxsearch.runner.fitted import ESTIMATE_FILE, Fitted, save_estimate
+from jaxsearch.runner.fitted import ESTIMATE_FILE, Fitted
 from jaxsearch.runner.intervals import delta_stage
 from jaxsearch.runner.job import Job
-from jaxsearch.runner.stages import Stage
-from jaxsearch.runner.store import Store
+from jaxsearch.runner.store import Store, write_arrays
 
 
 def record_header(config: Config) -> dict[str, Any]:
@@ -67,26 +67,29 @@ def run_stages(job: Job, store: Store) -> None:
         progress.say(f"  done in {cost['seconds']:.1f} s")
         return store.record["stages"][name]
 
-    def estimate() -> Stage:
-        found, result = stages.estimate_stage(job)
-        save_estimate(store.state, result)
+    def estimate(estimator: Estimator) -> Stage:
+        found, arrays = estimator.estimate()
+        write_arrays(store.state / ESTIMATE_FILE, arrays)
         return found
 
     store.commit("inputs", {"converged": True, "warnings": job.warnings}, study.tables)
     model, fitted = study.model, None
-    if study.estimation:
-        stage("estimate", estimate, stale=not (store.state / ESTIMATE_FILE).is_file())
+    if study.estimator:
+        stage("estimate", partial(estimate, study.estimator), stale=not (store.state / ESTIMATE_FILE).is_file())
         fitted = Fitted(job, store.state, store.record["stages"])
-        model = fitted.model()
-    model = finer_by(model, stage("baseline", partial(stages.baseline_stage, model))["grid_steps"])
-    grid_steps = {}
-    for scenario in job.scenarios:
-        compute = stages.counterfactual_stage if scenario.kind == "counterfactual" else stages.derivative_stage
-        grid_steps[scenario.name] = stage(scenario.stage, partial(compute, model, scenario))["grid_steps"]
-    if job.config.section("simulate"):
-        stage("simulate", partial(stages.simulation_stage, job, model, grid_steps))
+        model = fitted.fit.model(fitted.fit.values)
+    if model:
+        model = finer_by(model, stage("baseline", partial(stages.baseline_stage, model))["grid_steps"])
+        grid_steps = {}
+        for scenario in job.scenarios:
+            compute = stages.counterfactual_stage if scenario.kind == "counterfactual" else stages.derivative_stage
+            grid_steps[scenario.name] = stage(scenario.stage, partial(compute, model, scenario))["grid_steps"]
+        if job.config.section("simulate"):
+            stage("simulate", partial(stages.simulation_stage, job, model, grid_steps))
+    for name, own in study.stages.items():
+        stage(name, partial(own, model))
     if fitted and values.bootstrap:
         stored = store.record["stages"].get("bootstrap", {}).get("replications")
         stage("bootstrap", partial(bootstrap_stage, fitted, store), stale=stored != values.bootstrap.replications)
-    elif fitted and values.intervals.tables != []:
+    elif fitted and values.intervals.tables != [] and fitted.fit.nudges() is not None:
         stage("delta", partial(delta_stage, fitted))

@@ -5,13 +5,13 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.bootstrap import Replicator, replication_generator
-from jaxsearch.runner.batches import gradient_bytes, map_batch
+from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
+from jaxsearch.models.core.study import Resampler
+from jaxsearch.numerics.batches import map_batch
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.intervals import flat
@@ -19,7 +19,10 @@ from jaxsearch.runner.store import write_arrays
 
 # A CPU core is fastest on what fits its cache, and a batch runs for as long as its slowest member.
 _CPU_BATCH_BYTES = 16 * 2**20
+_LARGEST_CPU_BATCH, _LARGEST_HOST_BATCH, _LARGEST_BATCH = 8, 32, 256
 _LEAST_CHUNK = 8
+# Memory is estimated from above, so a batch size that the user sets may exceed the budget by this factor.
+_OVERDRAFT = 8
 
 
 class Chunks:
@@ -61,53 +64,67 @@ class Chunks:
 
 
 class Replications:
-    """Runs replications on this process's devices."""
+    """Runs replications in this process, on its devices."""
 
     def __init__(self, fitted: Fitted) -> None:
-        self.fitted, self.settings = fitted, fitted.job.config.values.bootstrap
-        settings, (objective, point) = self.settings, fitted.linearised()
-        self.replicator = Replicator(objective, point, settings.tolerance, settings.max_gradients, settings.steps)
-        requested = fitted.job.config.values.execution.devices
-        self.devices = choose_devices(requested)
-        each = gradient_bytes(fitted.parametrisation, fitted.values)
-        fit = max(1, int(settings.memory_gb * 2**30 / each))
-        on_cpu = self.devices[0].platform == "cpu"
-        if on_cpu and not requested:
-            self.devices = self.devices[:fit]
-        # CPU devices share one memory, and each accelerator has its own.
-        fit = min(max(1, fit // len(self.devices)), max(1, _CPU_BATCH_BYTES // each), 8) if on_cpu else min(fit, 256)
-        if settings.batch_size and settings.batch_size * each > 16 * settings.memory_gb * 2**30:
-            raise InputError(
-                f"bootstrap.batch_size = {settings.batch_size} may need {settings.batch_size * each / 2**30:.0f} GB on "
-                f"each device, far above bootstrap.memory_gb ({settings.memory_gb:g}). Lower one or raise the other."
-            )
-        self.width = (settings.batch_size or fit) * len(self.devices)
+        values = fitted.job.config.values
+        self.fitted, self.seed = fitted, values.bootstrap.seed
+        self.resampler = fitted.fit.resampler(values.bootstrap)
+        self.devices = choose_devices(values.execution.devices)
+        if not self.resampler.on_device:
+            self.devices = self.devices[:1]
+        elif self.devices[0].platform == "cpu" and not values.execution.devices:
+            self.devices = self.devices[: _affordable(values.bootstrap, self.resampler)]
+        self.width = len(self.devices) * self._batch_size(values.bootstrap)
+
+    def _batch_size(self, settings: BootstrapSettings) -> int:
+        each, affordable = self.resampler.bytes_each, _affordable(settings, self.resampler)
+        if settings.batch_size:
+            if settings.batch_size > _OVERDRAFT * affordable:
+                raise InputError(
+                    f"bootstrap.batch_size = {settings.batch_size} may need {settings.batch_size * each / 2**30:.0f} "
+                    f"GB, far above bootstrap.memory_gb ({settings.memory_gb:g}). Lower one or raise the other."
+                )
+            return settings.batch_size
+        if not self.resampler.on_device:
+            return min(affordable, _LARGEST_HOST_BATCH)
+        if self.devices[0].platform == "cpu":
+            return max(1, min(affordable // len(self.devices), _CPU_BATCH_BYTES // each, _LARGEST_CPU_BATCH))
+        return min(affordable, _LARGEST_BATCH)
 
     def run(self, replications: Sequence[int], chunks: Chunks, done: Callable[[int], object]) -> None:
         """Compute and store these replications, reporting the size of each chunk to `done`."""
         for chunk in _pieces(replications, self.width * -(-_LEAST_CHUNK // self.width)):
             batches = [self._estimate(batch) for batch in _pieces(chunk, self.width)]
-            found = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(chunk)], *batches)
-            chunks.write(chunk, found._asdict() | self._outcomes(found.parameters))
+            found = {
+                name: np.concatenate([getattr(b, name) for b in batches])[: len(chunk)] for name in Replication._fields
+            }
+            outcomes = self._outcomes(found["parameters"])
+            found["parameters"] = found["parameters"][:, : len(self.fitted.fit.names)]
+            chunks.write(chunk, found | outcomes)
             done(len(chunk))
 
-    def _estimate(self, replications: Sequence[int]) -> object:
-        redraw, settings = self.fitted.job.estimation.redraw, self.settings
-        data = [redraw(replication_generator(settings.seed, index), settings.weights) for index in replications]
+    def _estimate(self, replications: Sequence[int]) -> Replication:
+        draws = [self.resampler.draw(replication_generator(self.seed, index)) for index in replications]
+        if not self.resampler.on_device:
+            return self.resampler.estimate(np.array(draws))
         # A short batch repeats its last row, so that one compiled program serves them all.
-        return map_batch(self.replicator, np.array(data + data[-1:] * (self.width - len(data))), tuple(self.devices))
+        draws += draws[-1:] * (self.width - len(draws))
+        return map_batch(self.resampler.estimate, np.array(draws), tuple(self.devices))
 
     def _outcomes(self, parameters: NDArray) -> dict[str, NDArray]:
         def one(values: NDArray) -> dict[str, NDArray]:
-            return {
-                f"table {name}": flat(table) for name, table in self.fitted.outcomes(jax.numpy.asarray(values)).items()
-            }
+            return {f"table {name}": flat(table) for name, table in self.fitted.outcomes(values).items()}
 
         # These reuse the programs of the earlier stages, and threads overlap their small operations.
         rows = [one(parameters[0])]
         with ThreadPoolExecutor(len(self.devices)) as pool:
             rows += pool.map(one, parameters[1:])
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _affordable(settings: BootstrapSettings, resampler: Resampler) -> int:
+    return max(1, int(settings.memory_gb * 2**30 / resampler.bytes_each))
 
 
 def _pieces(items: Sequence[int], size: int) -> Iterator[Sequence[int]]:

@@ -1,74 +1,31 @@
-"""The stages of a run, up to the intervals. Each returns its tables and its entry in the record."""
+"""The stages that solve a model: the baseline, scenarios and simulation."""
 
-from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from jaxsearch import progress
 from jaxsearch.errors import InputError
-from jaxsearch.inference.estimate import Estimate
-from jaxsearch.inference.smm import estimate_moments
-from jaxsearch.models.core.model import Model, evaluate_outcomes
-from jaxsearch.models.core.refinement import Refined, Tables, discrepancy, finer_by, largest, level_scales, refine
-from jaxsearch.models.core.scenarios import Edits, counterfactual_tables, derivative_tables, scaled, solve
+from jaxsearch.models.core.model import Model, evaluate_outcomes, solve
+from jaxsearch.models.core.refinement import (
+    Refined,
+    Tables,
+    discrepancy,
+    finer_by,
+    largest,
+    refine,
+    refine_levels,
+    solved_outcomes,
+)
+from jaxsearch.models.core.scenarios import Edits, counterfactual_tables, derivative_tables, scaled
+from jaxsearch.models.core.study import Stage
 from jaxsearch.runner.job import Job, Scenario
 
 # Derivatives are accepted at this multiple of the grid tolerance, measured against the largest of their column.
 _DERIVATIVE_SLACK = 10
 _DIFFERENCE_STEP = 1e-4
-
-
-@dataclass
-class Stage:
-    """What a stage produced."""
-
-    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
-    facts: dict[str, Any] = field(default_factory=dict)
-    warnings: list[str] = field(default_factory=list)
-    failure: str | None = None
-
-
-def refine_baseline(model: Model) -> Refined:
-    """Refine a model's grids until its outcomes meet its tolerance."""
-    return refine(model, _solved, level_scales(model.error_floors()), model.grid_tolerance)
-
-
-def _solved(model: Model) -> Tables | None:
-    solution = solve(model)
-    return evaluate_outcomes(model, solution) if solution.converged else None
-
-
-def estimate_stage(job: Job) -> tuple[Stage, Estimate]:
-    """Estimate on the grids that the start needs, and again if the estimate needs finer ones."""
-    settings, estimation = job.config.values.estimate, job.estimation
-
-    def refined(steps: int, values: NDArray) -> Refined:
-        return refine_baseline(job.parametrisation(steps).build(jnp.asarray(values)))
-
-    steps = refined(0, np.asarray(job.problem(0).space(settings).start)).steps
-    estimate = estimate_moments(job.problem(steps), settings)
-    while estimate.converged and (further := refined(steps, estimate.values).steps):
-        progress.say("  the estimate needs a finer grid")
-        steps += further
-        estimate = estimate.after(estimate_moments(job.problem(steps), settings, start=estimate.values))
-    tables = estimate.tables(job.config.values.intervals.level)
-    stage = Stage(tables, estimate.summary() | {"grid_steps": steps}, estimate.warnings())
-    stage.warnings += estimation.warnings(estimate.values)
-    if estimate.converged:
-        stage.tables |= estimation.fit_tables(solve(job.parametrisation(steps).build(jnp.asarray(estimate.values))))
-    else:
-        stage.failure = (
-            f"The optimiser stopped {estimate.point.distance:.3g} standard errors from the minimum, above "
-            f"estimate.tolerance ({settings.tolerance:g}), after {estimate.work['jacobians']} Jacobians. Raise "
-            "estimate.max_rounds or estimate.starts, fix weakly identified parameters, or lower the weight of a block "
-            "that cannot be fitted (see tables/moment_blocks.csv)."
-        )
-    return stage, estimate
 
 
 def _solved_stage(model: Model, solution: Any, refined: Refined, tolerance: float) -> Stage:
@@ -88,7 +45,7 @@ def _solved_stage(model: Model, solution: Any, refined: Refined, tolerance: floa
 
 def baseline_stage(model: Model) -> Stage:
     """Solve the model on grids that are fine enough."""
-    refined = refine_baseline(model)
+    refined = refine_levels(model)
     model, solution = refined.model, solve(refined.model)
     stage = _solved_stage(model, solution, refined, model.grid_tolerance)
     if not stage.failure:
@@ -109,8 +66,7 @@ def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
         changed_model(model, edits).validate()
     except InputError as error:
         raise InputError(f"{scenario.kind} {scenario.name!r}: after the changes, {error}") from None
-    scales = level_scales(model.error_floors())
-    refined = refine(model, lambda model: _solved(changed_model(model, edits)), scales, model.grid_tolerance)
+    refined = refine_levels(model, lambda model: changed_model(model, edits))
     changed = changed_model(refined.model, edits)
     solution = solve(changed)
     stage = _solved_stage(changed, solution, refined, model.grid_tolerance)
@@ -129,7 +85,9 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
 
     def differences(model: Model) -> Tables | None:
         held = changed_model(model, edits)
-        up, down = (_solved(scaled(held, edits.masks, np.array(sign * _DIFFERENCE_STEP))) for sign in (1, -1))
+        up, down = (
+            solved_outcomes(scaled(held, edits.masks, jnp.asarray(sign * _DIFFERENCE_STEP))) for sign in (1, -1)
+        )
         if up is None or down is None:
             return None
         return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * _DIFFERENCE_STEP), up, down)
@@ -146,7 +104,7 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
         error, worst = discrepancy(tables, check, scales)
         refined = refined._replace(error=error, worst=worst) if not error <= refined.error else refined
     stage = _solved_stage(held, solve(held), refined, tolerance)
-    pairs = zip(jax.tree.leaves(tables), jax.tree.leaves(evaluate_outcomes(refined.model, baseline)), strict=True)
+    pairs = zip(*(jax.tree.leaves([found[name] for name in levels]) for found in (tables, levels)), strict=True)
     if not stage.failure and any(np.isnan(slope)[np.isfinite(level)].any() for slope, level in pairs):
         stage.failure = "The linear system of the implicit derivative did not converge. Raise numerics.max_iterations."
     if not stage.failure:

@@ -4,7 +4,7 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, dataclass_transform
 
 import equinox as eqx
 import jax
@@ -70,6 +70,7 @@ def key_columns(axes: tuple[str, ...], labels: Axes) -> dict[str, NDArray]:
     return {axis: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
 
 
+@dataclass_transform(field_specifiers=(eqx.field, parameter))
 class Model(eqx.Module):
     """An equilibrium model. `solve` and `outcomes` must be traceable; the other methods have defaults."""
 
@@ -122,6 +123,10 @@ class Model(eqx.Module):
         """Return what a reader of this solution has to know."""
         return []
 
+    def derivative_outcomes(self, solution: Any, direction: Mapping[str, Array], response: Any) -> dict[str, Outcomes]:
+        """Return further tables of a derivative, given the tangents of the parameters and of the solution."""
+        return {}
+
     def kinks(self, solution: Any) -> list[str]:
         """Return what a reader of derivatives at this solution has to know."""
         return []
@@ -168,6 +173,12 @@ class Model(eqx.Module):
             }
             frames[table] = outcomes.frame(self.labels).assign(**inputs)
         return frames
+
+
+@eqx.filter_jit
+def solve(model: Model) -> Any:
+    """Solve a model as one compiled program."""
+    return model.solve()
 
 
 @eqx.filter_jit

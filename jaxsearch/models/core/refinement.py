@@ -1,11 +1,11 @@
 """Choosing grids from an estimate of their error."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsearch.models.core.model import Model, Outcomes
+from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes, solve
 
 Tables = dict[str, Outcomes]
 Scales = Callable[[str, str, np.ndarray], np.ndarray | float]
@@ -30,15 +30,6 @@ def finer_by(model: Model, steps: int) -> Model:
     for _ in range(steps):
         model = model.finer() or model
     return model
-
-
-def level_scales(floors: Mapping[str, float]) -> Scales:
-    """Measure each error against the outcome itself, or its floor if that is larger."""
-
-    def scale(_: str, name: str, values: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(values), floors.get(name, 1e-6 * largest(values)))
-
-    return scale
 
 
 def largest(values: np.ndarray) -> float:
@@ -75,3 +66,19 @@ def refine(model: Model, evaluate: Callable[[Model], Tables | None], scales: Sca
             return Refined(first, 0, np.nan, "")
         model, tables, steps = finer, finer_tables, steps + 1
     return Refined(model, steps, error, worst)
+
+
+def solved_outcomes(model: Model) -> Tables | None:
+    """Return a model's outcomes, or None if its solve fails."""
+    solution = solve(model)
+    return evaluate_outcomes(model, solution) if solution.converged else None
+
+
+def refine_levels(model: Model, change: Callable[[Model], Model] = lambda model: model) -> Refined:
+    """Refine a model's grids until its outcomes, after `change`, meet its tolerance."""
+    floors = model.error_floors()
+
+    def scale(_: str, name: str, values: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(values), floors.get(name, 1e-6 * largest(values)))
+
+    return refine(model, lambda model: solved_outcomes(change(model)), scale, model.grid_tolerance)

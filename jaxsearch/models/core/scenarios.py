@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import BeforeValidator, Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.model import Model, Solution, evaluate_outcomes
+from jaxsearch.models.core.model import Model, Solution, evaluate_outcomes, solve
 from jaxsearch.models.core.refinement import Tables
 from jaxsearch.settings import Settings
 
@@ -111,12 +111,6 @@ def _choice(model: Model, change: Change) -> tuple[str, str]:
 
 
 @eqx.filter_jit
-def solve(model: Model) -> Any:
-    """Solve a model as one compiled program."""
-    return model.solve()
-
-
-@eqx.filter_jit
 def _marked(tables: Tables, model: Model, converged: Bool[Array, ""]) -> Tables:
     """Turn every outcome into NaN if the solve failed, or a parameter lies outside its domain."""
     for name, domain in model.domains().items():
@@ -158,11 +152,13 @@ def _direction(model: Model, masks: Mapping[str, Array]) -> dict[str, Array]:
 
 @eqx.filter_jit
 def _differentiate(model: Model, direction: dict[str, Array], valid: Bool[Array, ""]) -> Tables:
-    def outcomes(values: dict[str, Array]) -> tuple[Tables, Array]:
+    def equilibrium(values: dict[str, Array]) -> tuple[Solution, Tables]:
         changed = model.replace(**values)
         solution = changed.solve()
-        return changed.outcomes(solution), solution.converged
+        return solution, changed.outcomes(solution)
 
     values = {name: getattr(model, name) for name in direction}
-    levels, slopes, converged = jax.jvp(outcomes, (values,), (direction,), has_aux=True)
-    return jax.tree.map(lambda x, dx: jnp.where(valid & converged & jnp.isfinite(x), dx, jnp.nan), levels, slopes)
+    (solution, levels), (response, slopes) = jax.jvp(equilibrium, (values,), (direction,))
+    tables = jax.tree.map(lambda x, dx: jnp.where(jnp.isfinite(x), dx, jnp.nan), levels, slopes)
+    tables |= model.derivative_outcomes(solution, direction, response)
+    return jax.tree.map(lambda dx: jnp.where(valid & solution.converged, dx, jnp.nan), tables)

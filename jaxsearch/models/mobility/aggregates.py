@@ -16,7 +16,7 @@ from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, Bounds
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import Resampling
-from jaxsearch.models.core.family import Inputs
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.mobility.inputs import PAIR_KEY, pair_matrix
 from jaxsearch.models.mobility.sample import Sample, Statistics, fittable_wages, pack_left
 
@@ -110,7 +110,7 @@ def read_aggregates(inputs: Inputs, cities: Table, lowest_wage: NDArray) -> Aggr
         pair_matrix(flows, name, labels) if name in flows.frame else np.full_like(ee_moves, np.nan)
         for name in ("ee_mean_wage", "ee_wage_sd")
     )
-    ceiling = inputs.params.wage_ceiling
+    ceiling = inputs.config.params.wage_ceiling
     if "ee_mean_wage" in flows.frame and (high := flows.frame["ee_mean_wage"].to_numpy() >= ceiling).any():
         flows.fail(int(high.argmax()), f"ee_mean_wage is not below wage_ceiling ({ceiling:g}). Raise that in [params].")
     accepted = np.where(ee_moves > 0, accepted, np.nan)
@@ -133,7 +133,7 @@ def read_aggregates(inputs: Inputs, cities: Table, lowest_wage: NDArray) -> Aggr
         statistics=statistics,
         employed=employed,
         unemployed=unemployed,
-        workers=people / inputs.estimate.years_observed,
+        workers=people / inputs.config.estimate.years_observed,
         wage_points=wages,
         notes=tuple(notes),
         resampling="parametric redraws of the counts",
@@ -142,7 +142,8 @@ def read_aggregates(inputs: Inputs, cities: Table, lowest_wage: NDArray) -> Aggr
 
 
 def _read_wages(table: Table, labels: list[str], lowest: NDArray, ceiling: float) -> tuple[NDArray, NDArray, list[str]]:
-    city, level, wage = table.codes("city", labels, "the cities table"), *table.frame[["quantile", "wage"]].to_numpy().T
+    city = table.codes("city", labels, "the cities table")
+    level, wage = table.frame["quantile"].to_numpy(), table.frame["wage"].to_numpy()
     if (wage >= ceiling).any():
         table.fail(
             int(np.argmax(wage >= ceiling)), f"wage is not below wage_ceiling ({ceiling:g}). Raise that in [params]."

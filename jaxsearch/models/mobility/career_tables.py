@@ -1,10 +1,12 @@
 """Tables of simulated careers: lifetime earnings by first city, national figures, and the panel of spells."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsearch.models.core.family import Frames
+from jaxsearch.models.core.study import Frames
 from jaxsearch.models.mobility.careers import Lives, simulate_careers
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.settings import Simulate
@@ -56,8 +58,8 @@ def career_tables(
     return tables | ({"spells": _spells(lives, cities, settings.years)} if settings.spells else {})
 
 
-def _ratio(numerator: float, denominator: float) -> float:
-    return numerator / denominator if denominator > 0 else np.nan
+def _ratio(numerator: Any, denominator: Any) -> float:
+    return float(numerator / denominator) if denominator > 0 else np.nan
 
 
 def size_elasticity(size: ArrayLike, outcome: ArrayLike) -> float:

@@ -148,8 +148,9 @@ def simulate_careers(
     workers, step, changes = first, 0, [rows(first, np.full(settings.workers, settings.spells))]
     while np.min(np.asarray(workers.time)) < settings.years:
         step += 1
-        before, workers = workers, careers.advance(jax.random.fold_in(key, step), workers, np.array(settings.years))
+        before, workers = workers, careers.advance(jax.random.fold_in(key, step), workers, jnp.asarray(settings.years))
         if settings.spells:
             changes.append(rows(workers, np.asarray(workers.value) != np.asarray(before.value)))
     history = np.concatenate(changes)
-    return Lives(*jax.tree.map(np.asarray, (first, workers)), history[np.argsort(history[:, 0], kind="stable")])
+    first, workers = jax.tree.map(np.asarray, (first, workers))
+    return Lives(first, workers, history[np.argsort(history[:, 0], kind="stable")])

@@ -1,7 +1,6 @@
 """Setting up an estimation of the mobility model from aggregates or spells."""
 
 from collections.abc import Mapping
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +8,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.family import Estimation, Frames, Inputs, Study
 from jaxsearch.models.core.model import key_columns
+from jaxsearch.models.core.moment_estimator import MomentEstimator, Targets
+from jaxsearch.models.core.study import Frames, Inputs, Study
 from jaxsearch.models.mobility.aggregates import CITY_TOTALS, read_aggregates
 from jaxsearch.models.mobility.inputs import build_model, places, read_cities, read_covariates
 from jaxsearch.models.mobility.moments import MomentDesign
@@ -26,8 +26,8 @@ _COST_IN_MINIMUM_WAGES = 1.5
 
 def load_estimation(inputs: Inputs) -> Study:
     """Read the data, choose the moments, and compute starting values."""
-    settings, from_spells = inputs.estimate, "spells" in inputs.sources
-    if inputs.params.amenities not in (None, "equalized"):
+    settings, from_spells = inputs.config.estimate, "spells" in inputs.sources
+    if inputs.config.params.amenities not in (None, "equalized"):
         raise InputError('params.amenities must be "equalized" in an estimation, since no moment identifies amenities.')
     if unread := inputs.sources.keys() & ({"flows", "wages"} if from_spells else {"clusters"}):
         raise InputError(f"[data] names {min(unread)!r}. Give spells (and clusters), or else flows and wages.")
@@ -47,7 +47,9 @@ def load_estimation(inputs: Inputs) -> Study:
     design = MomentDesign(sample, settings, flow_covariates, costs)
     specification = Specification(sample.cities, frictions, costs)
 
-    start = starting_values(sample, lowest_wage, (inputs.params.wage_floor, inputs.params.wage_ceiling), frictions)
+    start = starting_values(
+        sample, lowest_wage, (inputs.config.params.wage_floor, inputs.config.params.wage_ceiling), frictions
+    )
     cost = _COST_IN_MINIMUM_WAGES * float(np.mean(template.minimum_wage))
     start |= {"cost_constant": cost, "cost_slopes": 0.0}
     parameters = specification.parameters(start, 0.25 * float(template.wage_range), reference_city(sample))
@@ -61,16 +63,13 @@ def load_estimation(inputs: Inputs) -> Study:
             f"of {held:,.0f}; search efficiencies and every counterfactual depend on that. estimate.fixed sets it."
         )
     moments = MobilityMoments(template, specification, design.forms, jnp.asarray(np.nan_to_num(sample.wage_points)))
-    estimation = Estimation(
-        parametrisation=moments,
-        parameters=parameters,
-        moments=design.observed(),
-        redraw=design.redraw,
-        resampling=sample.resampling,
-        fit_tables=partial(_fit_tables, sample),
-        warnings=partial(_cost_warnings, specification),
-    )
-    return Study(template, estimation, places(cities), notes)
+
+    def review(values: NDArray, solution: MobilitySolution) -> tuple[Frames, list[str]]:
+        return _fit_tables(sample, solution), _cost_warnings(specification, values)
+
+    targets = Targets(design.observed(), design.redraw, sample.resampling, review)
+    estimator = MomentEstimator(inputs, moments, parameters, targets)
+    return Study(estimator.starting_model(), estimator, places(cities), notes)
 
 
 def _chosen(covariates: Mapping[str, NDArray], names: list[str] | None, key: str) -> dict[str, NDArray]:
@@ -88,7 +87,7 @@ def _cost_warnings(specification: Specification, parameters: NDArray) -> list[st
 
 def _fit_tables(sample: Sample, solution: MobilitySolution) -> Frames:
     data, cities = sample.statistics, np.array(sample.cities, dtype=object)
-    by_city = {
+    by_city: dict[str, tuple] = {
         name: (getattr(data, name), getattr(solution, name)) for name in ("population_share", "unemployment_rate")
     }
     for status in ("ue", "ee"):

@@ -1,7 +1,8 @@
 """The mobility model's entry point for the runner."""
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.family import Family, Inputs, Study
+from jaxsearch.models.core.family import Family
+from jaxsearch.models.core.study import Inputs, Study
 from jaxsearch.models.mobility import figures, j2j, synthetic, us_states
 from jaxsearch.models.mobility.career_tables import career_tables
 from jaxsearch.models.mobility.estimation import load_estimation
@@ -9,11 +10,11 @@ from jaxsearch.models.mobility.inputs import load_parameters
 from jaxsearch.models.mobility.parameters import Numerics
 from jaxsearch.models.mobility.settings import Estimate, Params, Simulate
 
-_FOR_ESTIMATION = ("flows", "wages", "industries", "spells", "clusters")
+_FOR_ESTIMATION = ("flows", "wages", "industries", "spells", "clusters", "weights")
 
 
 def _load(inputs: Inputs) -> Study:
-    if inputs.estimate:
+    if inputs.config.estimate:
         return load_estimation(inputs)
     for name in (name for name in _FOR_ESTIMATION if name in inputs.sources):
         raise InputError(f"[data] names {name!r}, which only an estimation reads. Add an [estimate] section.")
@@ -25,7 +26,7 @@ FAMILY = Family(
     tables=("cities", "pairs", *_FOR_ESTIMATION),
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
     load=_load,
-    panels=figures.panels,
+    report=figures.sections,
     scenario_panels=figures.scenario_panels,
     headline={"cities": ("population_share", "unemployment_rate", "mean_wage", "reservation_wage", "benefit")},
     simulate=career_tables,

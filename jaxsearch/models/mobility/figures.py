@@ -1,12 +1,13 @@
 """The charts of a mobility report."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsearch.models.core.charts import Chart, Map, Panel, Scatter, Stack
-from jaxsearch.models.core.family import Frames
+from jaxsearch.models.core.exhibits import Chart, Map, Panel, Scatter, Section, Stack
+from jaxsearch.models.core.study import Frames
 from jaxsearch.models.mobility.model import WAGE_SOURCES
 
 _FIT_TITLES = {
@@ -33,8 +34,10 @@ def _spatial(cities: pd.DataFrame, title: str, values: np.ndarray, signed: bool 
     return Scatter(title, size, values, "Population share", "", labels, log_x=True)
 
 
-def panels(tables: Frames) -> list[Panel]:
+def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
     """Chart the fit, if there was an estimation, and the equilibrium."""
+    if "cities" not in tables:
+        return []
     cities = _cities(tables)
     labels, size = list(cities["label"]), cities["population_share"]
     by_size = cities.sort_values("population_share", ascending=False)
@@ -45,10 +48,10 @@ def panels(tables: Frames) -> list[Panel]:
         Stack("Mean wage, by how the job was found", parts, "Cities, from the largest", ""),
     ]
     text = "The model's steady state. On a map, the area of a disc grows with the city's population."
-    found = [Panel("Cities in the model", text, charts)]
+    found = [Section("Baseline", parts=[Panel("Cities in the model", text, charts)])]
     if "city_fit" in tables:
         text = "Each point is a city, a pair or a quantile. It lies on the line where the model matches the data."
-        found.insert(0, Panel("Data against model", text, list(_fit_charts(tables, labels)), shows_fit=True))
+        found.append(Section("Fit", parts=[Panel("Data against model", text, list(_fit_charts(tables, labels)))]))
     if "careers" in tables:
         careers = cities.merge(tables["careers"], on="city", how="left")
         charts = [
@@ -58,7 +61,9 @@ def panels(tables: Frames) -> list[Panel]:
                 ("quartile_ratio", "Their upper over their lower quartile"),
             )
         ]
-        found.append(Panel("Simulated careers", "Workers are grouped by the city in which they start.", charts))
+        found[0].parts.append(
+            Panel("Simulated careers", "Workers are grouped by the city in which they start.", charts)
+        )
     return found
 
 

@@ -10,7 +10,7 @@ from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, Bounds
 from jaxsearch.data.geography import dissimilarity, great_circle_km
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.family import Inputs, Study
+from jaxsearch.models.core.study import Inputs, Study
 from jaxsearch.models.mobility.model import Mobility
 
 PAIR_KEY = (Column("origin", "id"), Column("destination", "id"))
@@ -71,9 +71,9 @@ def _complete(table: Table, matrix: NDArray, labels: Sequence[str], fix: str) ->
 def build_model(inputs: Inputs, cities: Table, amenities: str, **arrays: NDArray | float) -> Mobility:
     """Return a model from the config's scalars, the parameter columns of `cities`, and further arrays."""
     known = [name for name in (*Mobility.domains(), "population") if name in cities.frame]
-    values = inputs.params.model_dump() | {name: cities.frame[name].to_numpy() for name in known} | arrays
-    values["amenities"] = inputs.params.amenities or amenities
-    return Mobility(list(cities.frame["city"]), **values, numerics=inputs.numerics)
+    values = inputs.config.params.model_dump() | {name: cities.frame[name].to_numpy() for name in known} | arrays
+    values["amenities"] = inputs.config.params.amenities or amenities
+    return Mobility(list(cities.frame["city"]), **values, numerics=inputs.config.numerics)
 
 
 def load_parameters(inputs: Inputs) -> Study:
@@ -94,7 +94,7 @@ def load_parameters(inputs: Inputs) -> Study:
     model = build_model(inputs, cities, "given", **_pair_parameters(inputs, list(cities.frame["city"])))
     unused = model.amenities == "equalized" and "amenity" in cities.frame
     notes = ['The amenity column is not used, since amenities = "equalized".'] if unused else []
-    return Study(model, tables=places(cities), notes=notes)
+    return Study(model, tables=places(cities), warnings=notes)
 
 
 def _pair_parameters(inputs: Inputs, labels: list[str]) -> dict[str, NDArray | float]:

@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Self
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -12,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes
 from jaxsearch.models.mobility.parameters import MAX_COST_POINTS, MAX_VALUE_POINTS, Parameters
-from jaxsearch.models.mobility.solution import GRID_DEFECT_LIMIT, MobilitySolution, solve
+from jaxsearch.models.mobility.solution import GRID_DEFECT_LIMIT, MobilitySolution, steady_state
 from jaxsearch.models.mobility.steady_state import TIE
 
 PERCENTILES = (10, 25, 50, 75, 90)
@@ -22,10 +21,11 @@ WAGE_SOURCES = ("local_ue", "local_ee", "migrant_ue", "migrant_ee")
 class Mobility(Parameters):
     """Search on and off the job across cities, with spatial frictions and moving costs (Schmutz and Sidibé, 2017)."""
 
-    @eqx.filter_jit
+    __init__ = Parameters.__init__
+
     def solve(self) -> MobilitySolution:
         """Return the steady state. This works under `jit`, `vmap`, `grad` and `jacfwd`."""
-        return solve(self)
+        return steady_state(self)
 
     def outcomes(self, solution: MobilitySolution) -> dict[str, Outcomes]:
         quantiles = solution.wage_quantiles(jnp.array(PERCENTILES) / 100).T

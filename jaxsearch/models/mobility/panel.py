@@ -10,7 +10,7 @@ from scipy import sparse
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import Resampling, resampling_weights
-from jaxsearch.models.core.family import Inputs
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.mobility.sample import Sample, Statistics, fittable_wages, pack_left
 from jaxsearch.models.mobility.spells import SPELLS, WorkerTotals, count_spells
 
@@ -47,7 +47,7 @@ class Panel(Sample):
 
 def read_panel(inputs: Inputs, cities: Table, lowest_wage: NDArray) -> Panel:
     """Read `spells`, and `clusters` if workers are to be resampled in groups."""
-    labels, settings = list(cities.frame["city"]), inputs.estimate
+    labels, settings = list(cities.frame["city"]), inputs.config.estimate
     spells = inputs.read("spells", SPELLS)
     by_worker = count_spells(
         spells,
@@ -71,7 +71,7 @@ def read_panel(inputs: Inputs, cities: Table, lowest_wage: NDArray) -> Panel:
 
     bins = total["wage_time"].reshape(count, -1)
     shares = bins.cumsum(axis=1)[:, :-1] / bins.sum(axis=1, keepdims=True)
-    keep, notes = fittable_wages(by_worker.wage_edges, shares, lowest_wage, inputs.params.wage_ceiling)
+    keep, notes = fittable_wages(by_worker.wage_edges, shares, lowest_wage, inputs.config.params.wage_ceiling)
     points, shares, rank = pack_left(keep, by_worker.wage_edges, shares, np.indices(shares.shape)[1])
     below_point = sparse.block_diag([np.arange(bins.shape[1]) <= row[:, None] for row in rank], format="csr")
 

@@ -1,7 +1,7 @@
 """The parameters of the mobility model, with the symbols of Schmutz and Sidibé (2017). Rates are yearly."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import equinox as eqx
 import jax
@@ -19,6 +19,7 @@ Amenities = Literal["given", "equalized", "congestion"]
 ByCity = Float[Array, " city"]
 ByPair = Float[Array, "origin destination"]
 
+_PAIR = ("origin", "destination")
 MAX_VALUE_POINTS = 1024
 MAX_COST_POINTS = 32
 
@@ -26,20 +27,16 @@ MAX_COST_POINTS = 32
 class Numerics(Settings):
     """Grids and tolerances of the mobility solver."""
 
-    value_points: int = Field(32, ge=16, le=MAX_VALUE_POINTS)
+    value_points: int = Field(default=32, ge=16, le=MAX_VALUE_POINTS)
     """Nodes of the grid of job values. Refinement starts here."""
-    cost_points: int = Field(3, ge=2, le=MAX_COST_POINTS)
+    cost_points: int = Field(default=3, ge=2, le=MAX_COST_POINTS)
     """Nodes across the range of moving costs. Refinement starts here."""
-    grid_tolerance: float = Field(1e-3, gt=0)
+    grid_tolerance: float = Field(default=1e-3, gt=0)
     """The grids are refined until the estimated relative error of every outcome is below this."""
-    tolerance: float = Field(1e-10, gt=0, le=1e-4)
+    tolerance: float = Field(default=1e-10, gt=0, le=1e-4)
     """The largest accepted residual of each fixed point."""
-    max_iterations: int = Field(300, ge=1)
+    max_iterations: int = Field(default=300, ge=1)
     """The most passes of each fixed point."""
-
-
-def _pair(bounds: Any) -> Any:
-    return parameter("origin", "destination", bounds=bounds, fixed_diagonal=True)
 
 
 class Parameters(Model):
@@ -69,15 +66,15 @@ class Parameters(Model):
     """phi. Where `benefit_given` it is only the solver's first guess."""
     amenity: ByCity = parameter("city")
     """gamma. It is not read when amenities are equalized."""
-    search_efficiency_unemployed: ByPair = _pair(UNIT)
+    search_efficiency_unemployed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
     """s^u: the share of the destination's offer rate that reaches the origin's unemployed."""
-    search_efficiency_employed: ByPair = _pair(UNIT)
+    search_efficiency_employed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
     """s^e: the same for the origin's employed."""
-    moving_cost: ByPair = _pair(NON_NEGATIVE)
+    moving_cost: ByPair = parameter(*_PAIR, bounds=NON_NEGATIVE, fixed_diagonal=True)
     """c, paid once, in the unit of yearly wages."""
-    subsidy_rate_unemployed: ByPair = _pair(UNIT)
+    subsidy_rate_unemployed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
     """The share of the moving cost that is refunded to a mover out of unemployment."""
-    subsidy_rate_employed: ByPair = _pair(UNIT)
+    subsidy_rate_employed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
     """The share that is refunded to a mover from job to job."""
     benefit_given: Bool[Array, " city"]
     """Which cities are closed by their benefit, and not by their reservation wage."""

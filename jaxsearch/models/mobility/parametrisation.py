@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.inference.parameters import Parameter
-from jaxsearch.models.core.family import Parametrisation
+from jaxsearch.models.core.moment_estimator import Parametrisation
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.moments import Forms
 from jaxsearch.models.mobility.sample import Statistics

@@ -14,12 +14,12 @@ from jaxsearch.settings import Settings
 class Params(Settings):
     """Scalars. Money is in the unit of yearly wages."""
 
-    discount_rate: float = Field(0.02, gt=0)
+    discount_rate: float = Field(default=0.02, gt=0)
     wage_floor: float = 6000.0
     """The bottom of the support of offers."""
     wage_ceiling: float = 96000.0
     """The top of the support of offers."""
-    minimum_wage: float = Field(10874.0, ge=0)
+    minimum_wage: float = Field(default=10874.0, ge=0)
     """Used where `cities` has no such column."""
     amenities: Amenities | None = None
     """The default is "given" for a solve and "equalized" for an estimation."""
@@ -45,13 +45,13 @@ class Estimate(MomentSettings):
     """Match the flows of these pairs, in place of projections of all flows on the covariates."""
     wage_pairs: PairSubset | None = None
     """The same for accepted wages."""
-    years_observed: float = Field(1.0, gt=0)
+    years_observed: float = Field(default=1.0, gt=0)
     """Aggregates: person-years over the number of distinct workers, who are the sample behind stocks and wages."""
-    job_to_job_days: int = Field(15, ge=1)
+    job_to_job_days: int = Field(default=15, ge=1)
     """Spells: a shorter gap between two employers is a move from job to job."""
-    recall_days: int = Field(91, ge=1)
+    recall_days: int = Field(default=91, ge=1)
     """Spells: a shorter gap before a return to the same employer is not unemployment."""
-    wage_quantiles: int = Field(17, ge=2)
+    wage_quantiles: int = Field(default=17, ge=2)
     """Spells: the points at which to match each city's wage distribution."""
     window: tuple[date, date] | None = None
     """Spells: the first and last day observed. The default is the panel's range."""
@@ -60,9 +60,9 @@ class Estimate(MomentSettings):
 class Simulate(Settings):
     """Careers, in the baseline and in every counterfactual."""
 
-    workers: int = Field(100_000, ge=1)
-    years: float = Field(40.0, gt=0, le=200)
-    seed: int = Field(0, ge=0)
+    workers: int = Field(default=100_000, ge=1)
+    years: float = Field(default=40.0, gt=0, le=200)
+    seed: int = Field(default=0, ge=0)
     start: Literal["steady_state", "unemployed"] = "steady_state"
     """Workers start in the baseline's cities, with its jobs or with none."""
     spells: bool = False

@@ -56,7 +56,8 @@ class MobilitySolution(Solution):
         return Cubics.through(self.job_shares).at(Cubics.through(self.wage_curve).invert(wages))
 
 
-def solve(model: Parameters) -> MobilitySolution:
+@eqx.filter_jit
+def steady_state(model: Parameters) -> MobilitySolution:
     """Solve the workers' problem, then the steady state that their choices lead to."""
     numerics = model.numerics
     values = solve_values(model, Offers(model))

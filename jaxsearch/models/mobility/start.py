@@ -56,7 +56,7 @@ def starting_values(
 
 def reference_city(sample: Sample) -> int:
     """Return the largest city, and among equals the first by label."""
-    return int(np.lexsort((sample.cities, -sample.workers))[0])
+    return int(np.lexsort((np.array(sample.cities), -sample.workers))[0])
 
 
 def _flows(sample: Sample) -> list[tuple[NDArray, NDArray]]:

@@ -20,7 +20,7 @@ def map_batch(function: Callable[[Array], Any], inputs: Array | np.ndarray, devi
     """
     arrays, static = eqx.partition(function, eqx.is_array)
 
-    def on_device(arrays: Any, rows: Array) -> Any:
+    def on_device(arrays: Any, rows: Any) -> Any:
         apply = eqx.combine(arrays, static)
         if len(rows) == 1:
             # Batching even one row turns each loop's updates into selections, which costs time.

@@ -1,0 +1,125 @@
+"""What a model's folder makes of a config: a model to solve, an estimator, or both."""
+
+import abc
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsearch.data.tables import Schema, Source, Table, read_table
+from jaxsearch.errors import InputError
+from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, summarise_draws
+from jaxsearch.models.core.model import Model
+
+Frames = Mapping[str, pd.DataFrame]
+Arrays = Mapping[str, NDArray]
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """A config's tables and sections."""
+
+    sources: Mapping[str, Source]
+    config: Any
+    """The validated sections as attributes. One that the file leaves out is None, except `params` and `numerics`."""
+
+    def read(self, name: str, schema: Schema) -> Table:
+        """Read a table that has to be there."""
+        if name not in self.sources:
+            raise InputError(f'[data] lacks the table {name!r}. Add a line like {name} = "{name}.csv".')
+        return read_table(self.sources[name], schema, name)
+
+    def read_optional(self, name: str, schema: Schema) -> Table | None:
+        """Read a table if the config names it."""
+        return self.read(name, schema) if name in self.sources else None
+
+
+@dataclass
+class Stage:
+    """What a stage of a run produced."""
+
+    tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    facts: dict[str, Any] = field(default_factory=dict)
+    """For `run.json`. The report lists `residual`, `grids` and `grid_error` if they are there."""
+    warnings: list[str] = field(default_factory=list)
+    failure: str | None = None
+    """What did not converge, and what to try. It ends the run with exit status 3."""
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """One bootstrap replication, in two steps."""
+
+    description: str
+    """Completes "500 replications by ..."."""
+    draw: Callable[[np.random.Generator], NDArray]
+    """Returns one sample, or its weights, from this generator alone."""
+    estimate: Callable[[Any], Replication]
+    """On the device, a traceable module that takes one draw. Otherwise it maps a stack of draws to stacked results."""
+    on_device: bool
+    bytes_each: int
+    """About how much memory one replication needs."""
+
+
+class Fit(abc.ABC):
+    """A finished estimate, as the later stages use it."""
+
+    names: Sequence[str]
+    values: NDArray
+    """The vector of which each replication is a draw. Entries past `names` only serve `model`."""
+    reliable: NDArray
+    """Marks the named entries that get a standard error."""
+    unreliable: int = 0
+    """How many free parameters are unidentified or at a bound."""
+
+    @abc.abstractmethod
+    def resampler(self, settings: BootstrapSettings) -> Resampler:
+        """Return the bootstrap of this estimate."""
+
+    def model(self, values: NDArray) -> Model | None:
+        """Return the model at a vector like `values`, or None if there is no equilibrium to solve."""
+        return None
+
+    def nudges(self) -> Iterator[tuple[NDArray, float]] | None:
+        """Return the delta method's points, or None to skip it.
+
+        An outcome's variance is the sum, over these pairs, of the weight times its squared change at the point.
+        """
+        return None
+
+    def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
+        """Summarise the converged draws of the named entries."""
+        # The draws of a parameter that nothing identifies stay where they started, and would look precise.
+        summary = summarise_draws(np.where(self.reliable, draws, np.nan), level)
+        return {
+            "estimates": pd.DataFrame({"parameter": self.names, "estimate": self.values[: len(self.names)]} | summary)
+        }
+
+
+class Estimator(abc.ABC):
+    """An estimation that is ready to run."""
+
+    @abc.abstractmethod
+    def estimate(self) -> tuple[Stage, Arrays]:
+        """Estimate, and return the stage with the arrays that `restore` needs."""
+
+    @abc.abstractmethod
+    def restore(self, arrays: Arrays) -> Fit:
+        """Rebuild the estimate, in this process or in a worker."""
+
+
+@dataclass(frozen=True)
+class Study:
+    """Validated inputs."""
+
+    model: Model | None
+    """With an estimator, the model at its starting values. None if there is no equilibrium to solve."""
+    estimator: Estimator | None = None
+    tables: Frames = field(default_factory=dict)
+    """Inputs that the report needs, such as coordinates."""
+    warnings: Sequence[str] = ()
+    stages: Mapping[str, Callable[[Any], Stage]] = field(default_factory=dict)
+    """Further stages of this model's own, by name. Each takes the baseline model, and runs after the scenarios."""
