@@ -1,0 +1,54 @@
+"""Helpers that the tests of every model share."""
+
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsearch
+
+ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests" / "cases"
+
+
+def public_data(name):
+    """Return a folder of real data that lies beside the repository, or skip the test."""
+    folder = ROOT.parent / "shared" / "data" / name
+    if not folder.is_dir():
+        pytest.skip(f"the {name} data are absent")
+    return folder
+
+
+def copy_case(name, folder, extra=""):
+    """Copy a case's inputs, append `extra` to its config, and return the config's path."""
+    shutil.copytree(CASES / name, folder, ignore=shutil.ignore_patterns("expected"), dirs_exist_ok=True)
+    config = folder / "config.toml"
+    config.write_text(config.read_text() + "\n" + extra)
+    return config
+
+
+def assert_case_matches(name, out):
+    """Run a reference case and compare every expected cell, at the case's own tolerances."""
+    case = CASES / name
+    results = jaxsearch.run(case / "config.toml", out, progress=False)
+    for table, rule in tomllib.loads((case / "check.toml").read_text()).items():
+        expected, actual = (
+            pd.read_csv(folder / f"{table}.csv", dtype=str, keep_default_na=False).set_index(rule["keys"])
+            for folder in (case / "expected", out / "tables")
+        )
+        assert len(expected)
+        for column in expected:
+            wanted = expected.loc[expected[column] != "", column]
+            found = actual.loc[wanted.index, column].replace("", "nan")
+            np.testing.assert_allclose(
+                found.astype(float),
+                wanted.astype(float),
+                rtol=rule.get("rtol", 0),
+                atol=rule.get("atol", 0),
+                equal_nan=False,
+                err_msg=f"{table}: {column}",
+            )
+    return results
