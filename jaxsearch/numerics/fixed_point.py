@@ -34,6 +34,7 @@ class _History(NamedTuple):
     last_gap: Array
     image_changes: Array
     gap_changes: Array
+    gram: Array
 
 
 def iterate(
@@ -54,25 +55,27 @@ def iterate(
         gap = image - state.following
         # The CPU back end's max can drop a NaN, and a sum cannot.
         residual = jnp.max(jnp.abs(gap)) + 0 * jnp.sum(gap)
-        following, images, gaps = image, state.image_changes, state.gap_changes
+        following, images, gaps, gram = image, state.image_changes, state.gap_changes, state.gram
         if memory:
             slot, started = state.passes % memory, state.passes > 0
-            images = images.at[slot].set(started * (image - state.last_image))
-            gaps = gaps.at[slot].set(started * (gap - state.last_gap))
-            following = image - _mixing_weights(gaps, gap) @ images
-        return _History(state.following, following, residual, state.passes + 1, image, gap, images, gaps)
+            change = started * (gap - state.last_gap)
+            images = jax.lax.dynamic_update_index_in_dim(images, started * (image - state.last_image), slot, 0)
+            gaps = jax.lax.dynamic_update_index_in_dim(gaps, change, slot, 0)
+            newest, products = jnp.arange(memory) == slot, gaps @ change
+            gram = jnp.where(newest[:, None], products[None, :], jnp.where(newest[None, :], products[:, None], gram))
+            following = image - _mixing_weights(gram, gaps @ gap) @ images
+        return _History(state.following, following, residual, state.passes + 1, image, gap, images, gaps, gram)
 
-    empty = jnp.zeros((memory, start.size))
-    first = _History(start, start, jnp.array(jnp.inf), jnp.array(0), start, start, empty, empty)
+    empty, gram = jnp.zeros((memory, start.size)), jnp.zeros((memory, memory))
+    first = _History(start, start, jnp.array(jnp.inf), jnp.array(0), start, start, empty, empty, gram)
     last = jax.lax.while_loop(unfinished, advance, first)
     return FixedPoint(unravel(last.point), last.residual, last.passes.astype(float), last.residual <= tolerance)
 
 
-def _mixing_weights(changes: Float[Array, "memory size"], gap: Float[Array, " size"]) -> Float[Array, " memory"]:
-    gram = changes @ changes.T
+def _mixing_weights(gram: Float[Array, "memory memory"], overlap: Float[Array, " memory"]) -> Array:
     scale = jax.lax.rsqrt(jnp.diag(gram) + 1e-300)
     correlation = scale[:, None] * gram * scale[None, :] + 1e-12 * jnp.eye(len(gram))
-    return scale * cho_solve(cho_factor(correlation), scale * (changes @ gap))
+    return scale * cho_solve(cho_factor(correlation), scale * overlap)
 
 
 def fixed_point(

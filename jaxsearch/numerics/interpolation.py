@@ -54,8 +54,10 @@ class Cubics(eqx.Module):
         return cls(values, values @ slope_matrix(values.shape[1]))
 
     def _piece(self, cell: Int[Array, "curve point"]) -> list[Array]:
+        count, size = self.values.shape
+        index = cell + size * jnp.arange(count, dtype=jnp.int32)[:, None]
         return [
-            jnp.take_along_axis(table, cell + side, axis=1, mode="promise_in_bounds", wrap_negative_indices=False)
+            table.ravel().at[index + side].get(mode="promise_in_bounds", wrap_negative_indices=False)
             for table in (self.values, self.slopes)
             for side in (0, 1)
         ]
@@ -88,10 +90,25 @@ def spline_weights(position: Float[Array, "*point"], size: int) -> Float[Array, 
     return left * is_left + right * is_right + (slope * is_left + right_slope * is_right) @ slope_matrix(size).T
 
 
-def spread(mass: Float[Array, "curve point"], position: Float[Array, "curve point"], size: int) -> Array:
-    """Move point masses onto the nodes so that every spline keeps its integral against them."""
-    evaluate = jax.linear_transpose(lambda values: Cubics.through(values).at(position), jnp.zeros((len(mass), size)))
-    return evaluate(mass)[0]
+class PointMasses(eqx.Module):
+    """Moves masses at fixed positions onto the nodes, so that every spline keeps its integral against them."""
+
+    cells: Int[Array, " point"]
+    weights: Float[Array, "curve point 4"]
+    size: int = eqx.field(static=True)
+
+    def __init__(self, position: Float[Array, "curve point"], size: int) -> None:
+        cell, t = _locate(position, size)
+        self.cells = (cell + (size - 1) * jnp.arange(len(cell), dtype=jnp.int32)[:, None]).ravel()
+        self.weights, self.size = jnp.stack(_hermite_weights(t), axis=-1), size
+
+    def __call__(self, mass: Float[Array, "curve point"]) -> Float[Array, "curve node"]:
+        by_cell = jnp.zeros((len(mass) * (self.size - 1), 4)).at[self.cells]
+        terms = (mass[..., None] * self.weights).reshape(-1, 4)
+        sums = by_cell.add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+        values, slopes = np.eye(self.size), slope_matrix(self.size).T
+        to_nodes = np.stack([values[:-1], values[1:], slopes[:-1], slopes[1:]], axis=1).reshape(-1, self.size)
+        return sums.reshape(len(mass), -1) @ to_nodes
 
 
 def chebyshev_nodes(count: int) -> NDArray[np.float64]:

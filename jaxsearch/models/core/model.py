@@ -169,7 +169,7 @@ class Model(eqx.Module):
             inputs = {
                 name: np.ravel(getattr(self, name))
                 for name, domain in self.domains().items()
-                if domain.axes == outcomes.axes and name not in outcomes.names
+                if domain.axes == outcomes.axes != () and name not in outcomes.names
             }
             frames[table] = outcomes.frame(self.labels).assign(**inputs)
         return frames

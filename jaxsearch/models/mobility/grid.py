@@ -8,6 +8,7 @@ product of (city x M city) by (M city x node).
 from functools import reduce
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -34,6 +35,7 @@ class Offers(eqx.Module):
     """The nodes c_m."""
     weights: Float[Array, "origin shift destination"]
     """The arrival rate of each other city's offers to the employed, split over the shifts."""
+    weights_by_destination: Float[Array, "shift*destination origin"]
 
     def __init__(self, model: Parameters) -> None:
         count, points = len(model.cities), model.numerics.cost_points
@@ -51,6 +53,8 @@ class Offers(eqx.Module):
         place = jnp.clip((self.cost_employed - lowest) / radius - 1, -1.001, 1.001)
         away = jnp.where(jnp.eye(count, dtype=bool), 0.0, self.to_employed)
         self.weights = away[:, None, :] * chebyshev_weights(place, points)
+        # The barrier keeps the compiler from folding the transpose into each product, which is slower.
+        self.weights_by_destination = jax.lax.optimization_barrier(self.weights.reshape(count, -1).T)
 
     def sum_over_destinations(self, shifted: Shifted) -> OnGrid:
         """Return the sum over k other than j of ae_jk h_k(v + c_jk), given h at the shifts."""
@@ -58,7 +62,7 @@ class Offers(eqx.Module):
 
     def sum_over_origins(self, mass: OnGrid) -> Shifted:
         """Return the transpose: how much of the other cities' employed each city's offers reach, by shift."""
-        return (mass.T @ self.weights.reshape(len(mass), -1)).T.reshape(-1, *mass.shape)
+        return (self.weights_by_destination @ mass).reshape(-1, *mass.shape)
 
     def average_over_jobs(self, mass: OnGrid, shifted: Shifted) -> ByPair:
         """Return ae_jk E[h_k(V + c_jk)] for k other than j, where V has the origin's `mass` on the nodes."""

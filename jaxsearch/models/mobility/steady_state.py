@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxsearch.models.mobility.grid import OnGrid, Shifted
 from jaxsearch.models.mobility.parameters import ByCity, ByPair
 from jaxsearch.models.mobility.values import Bellman
-from jaxsearch.numerics.interpolation import Cubics, spline_weights, spread, tail_matrix
+from jaxsearch.numerics.interpolation import Cubics, PointMasses, spline_weights, tail_matrix
 from jaxsearch.numerics.markov import long_run_distribution
 from jaxsearch.numerics.smoothing import cell_step, tied_maximum
 
@@ -41,6 +41,7 @@ class Ladder(eqx.Module):
     lowest_wage: Float[Array, "destination origin"]
     """The lowest wage that the unemployed accept."""
     lowest_position: Float[Array, "destination origin"]
+    spread: PointMasses
     ue_acceptance: Float[Array, "destination origin"]
     ue_rate: ByPair
     local_acceptance: OnGrid
@@ -64,6 +65,7 @@ class Ladder(eqx.Module):
         indifferent = jnp.where(home, bellman.reservation_wage[:, None], curves.at(position))
         self.lowest_wage = tied_maximum(indifferent, minimum, TIE * model.wage_range)
         self.lowest_position = tied_maximum(position, self.cutoff, TIE * wage.shape[1])
+        self.spread = PointMasses(self.lowest_position, wage.shape[1])
         self.ue_acceptance = offers.wages.survival(self.lowest_wage)
         self.ue_rate = offers.to_unemployed * self.ue_acceptance.T
 
@@ -111,7 +113,7 @@ class Ladder(eqx.Module):
         return (
             local_ue,
             model.offer_rate_employed[:, None] * employed,
-            spread(reached, self.lowest_position, size),
+            self.spread(reached),
             self.bellman.grid.unshift(self.above_cutoff * poached) + at_cutoff,
         )
 
