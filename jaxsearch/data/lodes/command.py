@@ -1,0 +1,144 @@
+"""Build the commuting or the border model's tables from Census LODES files."""
+
+import argparse
+from collections.abc import Callable
+from pathlib import Path
+
+from jaxsearch.bounds import POSITIVE, Bounds
+from jaxsearch.data.adjacency import read_adjacency
+from jaxsearch.data.laus import read_laus
+from jaxsearch.data.lodes.band import Band
+from jaxsearch.data.lodes.border import border_inputs
+from jaxsearch.data.lodes.commuting import WAGE_RATIOS, Imputation, commuting_inputs
+from jaxsearch.data.lodes.od import Flows, read_od
+from jaxsearch.data.lodes.places import read_geography
+from jaxsearch.data.lodes.zone import close_zone
+from jaxsearch.data.minimum_wages import read_minimum_wages
+from jaxsearch.data.prepared import Prepared
+from jaxsearch.errors import InputError
+
+_OWN_OPTIONS = {
+    "commuting": (
+        *("level", "within", "empty", "raise_in", "rise", "minimum_wage", "wages"),
+        *("replacement_rate", "unemployment_rate", "unemployment_ratios"),
+    ),
+    "border": ("band_km", "adjacency", "exclude"),
+}
+
+
+def _number(bounds: Bounds) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not bounds.contains(float(text)):
+            raise argparse.ArgumentTypeError(f"{text} must be {bounds}")
+        return float(text)
+
+    return number
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command-line arguments."""
+    positive, share = _number(POSITIVE), _number(Bounds(0.0, 1.0, strict=True))
+    add = parser.add_argument
+    add("--model", choices=list(_OWN_OPTIONS), default="commuting", help="whose tables to write (default: commuting)")
+    add("--od", type=Path, nargs="+", required=True, metavar="FILE", help="main and aux files, under their own names")
+    add("--geography", type=Path, nargs="+", metavar="FILE", help="LODES crosswalks, Gazetteer files or both")
+    add("--minimum-wages", type=Path, nargs="+", metavar="FILE", help="lists of changes, or one annual table")
+    add("--laus", type=Path, nargs="+", metavar="FILE", help="LAUS county workbooks")
+
+    add = parser.add_argument_group("commuting").add_argument
+    add("--level", choices=["county", "tract"], help="the locations (default: county)")
+    add("--within", nargs="+", metavar="PLACE", help="the zone (default: every state with a main file)")
+    add(
+        "--empty",
+        choices=["refuse", "merge", "drop"],
+        help="what to do with a location that lacks jobs or residents of some skill (default: refuse)",
+    )
+    add("--raise-in", nargs="+", metavar="PLACE", help="where the minimum wage rises: codes, counties or cities")
+    add("--rise", type=positive, metavar="PERCENT", help="by how much (default: 10)")
+
+    add = parser.add_argument_group("commuting: what LODES lacks; the report lists each choice").add_argument
+    add("--minimum-wage", type=positive, metavar="DOLLARS", help="one hourly rate, in place of --minimum-wages")
+    add(
+        "--wages",
+        type=positive,
+        nargs=2,
+        metavar=("MID", "HIGH"),
+        help="hourly (default: {:g} and {:g} times the lowest minimum wage)".format(*WAGE_RATIOS),
+    )
+    add("--replacement-rate", type=share, metavar="SHARE", help="benefit over wage (default: 0.45)")
+    add("--unemployment-rate", type=share, metavar="SHARE", help="one rate, such as 0.04, in place of --laus")
+    add(
+        "--unemployment-ratios",
+        type=positive,
+        nargs=3,
+        metavar=("LOW", "MID", "HIGH"),
+        help="relative unemployed per employed resident (default: 2 1 0.5)",
+    )
+
+    add = parser.add_argument_group("border").add_argument
+    add("--band-km", type=positive, metavar="KM", help="keep blocks this close to a state border; needs crosswalks")
+    add("--adjacency", type=Path, metavar="FILE", help="keep pairs of counties that touch")
+    add("--exclude", nargs="+", metavar="CODE", help="states or counties to leave out")
+
+
+def from_arguments(args: argparse.Namespace) -> Prepared:
+    """Run the step on parsed arguments."""
+    for model, options in _OWN_OPTIONS.items():
+        for option in (name for name in options if model != args.model and getattr(args, name) is not None):
+            raise InputError(f"--{option.replace('_', '-')} applies to --model {model} only. Remove it.")
+    return _commuting(args) if args.model == "commuting" else _border(args)
+
+
+def _source_note(flows: Flows) -> str:
+    return (
+        f"Flows are LODES jobs of type {flows.job_type}. Skills are bands of monthly earnings: low up to $1,250, "
+        "mid up to $3,333, high above. The low band also holds part-time jobs that pay well over the minimum wage."
+    )
+
+
+def _commuting(args: argparse.Namespace) -> Prepared:
+    if not args.geography:
+        raise InputError("Distances need --geography: the state's LODES crosswalk, or a Gazetteer file.")
+    if (args.minimum_wages is None) == (args.minimum_wage is None):
+        raise InputError("LODES has no wages. Give exactly one of --minimum-wages FILE and --minimum-wage DOLLARS.")
+    if (args.laus is None) == (args.unemployment_rate is None):
+        raise InputError("LODES has no unemployment. Give exactly one of --laus FILE and --unemployment-rate SHARE.")
+    if args.rise and not args.raise_in:
+        raise InputError("--rise needs --raise-in, to say where.")
+    imputation = Imputation(
+        args.minimum_wage or read_minimum_wages(args.minimum_wages),
+        args.unemployment_rate or read_laus(args.laus),
+        args.wages,
+        args.replacement_rate or Imputation.replacement_rate,
+        args.unemployment_ratios or Imputation.unemployment_ratios,
+    )
+    level = args.level or "county"
+    places = read_geography(args.geography).places(level)
+    flows = read_od(args.od, level)
+    zone = close_zone(flows, places, args.within or (), args.empty or "refuse")
+    return commuting_inputs(zone, imputation, args.raise_in or (), args.rise or 10.0, _source_note(flows))
+
+
+def _border(args: argparse.Namespace) -> Prepared:
+    if not args.minimum_wages:
+        raise InputError("--model border needs --minimum-wages.")
+    if not (args.band_km or args.adjacency):
+        raise InputError("--model border needs --band-km (the paper has 11), --adjacency or both, to choose the pairs.")
+    band = None
+    if args.band_km:
+        if (blocks := read_geography(args.geography or ()).blocks) is None:
+            raise InputError("--band-km needs the states' LODES crosswalks in --geography, which locate the blocks.")
+        band = Band(blocks, args.band_km)
+    rates = read_minimum_wages(args.minimum_wages)
+    adjacency = read_adjacency(args.adjacency) if args.adjacency else None
+    laus = read_laus(args.laus) if args.laus else None
+    flows = read_od(args.od, "county", band)
+    return border_inputs(
+        flows,
+        rates,
+        _source_note(flows),
+        band_km=args.band_km,
+        adjacency=adjacency,
+        laus=laus,
+        exclude=args.exclude or (),
+    )

@@ -1,0 +1,69 @@
+"""The border model's tables, read and checked against one another."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
+from jaxsearch.data.tables import Column, Schema, Table
+from jaxsearch.models.core.study import Inputs
+
+_COUNTY, _YEAR, _SKILL = Column("county", "id"), Column("year"), Column("skill", "id")
+SCHEMAS = {
+    "flows": Schema(
+        (Column("residence", "id"), Column("workplace", "id"), _YEAR, _SKILL, Column("commuters", bounds=NON_NEGATIVE)),
+        key=("residence", "workplace", "year", "skill"),
+    ),
+    "counties": Schema((_COUNTY, Column("state", "id"), Column("division", "id", required=False)), key=("county",)),
+    "minimum_wages": Schema(
+        (Column("state", "id"), _YEAR, Column("minimum_wage", bounds=POSITIVE)), key=("state", "year")
+    ),
+    "controls": Schema((_COUNTY, _YEAR), key=("county", "year"), extra=True),
+    "totals": Schema(
+        (_COUNTY, _YEAR, _SKILL, Column("employment", bounds=NON_NEGATIVE), Column("residents", bounds=NON_NEGATIVE)),
+        key=("county", "year", "skill"),
+    ),
+}
+_OPTIONAL = ("controls", "totals")
+
+
+@dataclass(frozen=True, eq=False)
+class BorderData:
+    """Tables with the columns of `SCHEMAS`, and whole years."""
+
+    flows: pd.DataFrame
+    counties: pd.DataFrame
+    minimum_wages: pd.DataFrame
+    controls: pd.DataFrame | None = None
+    totals: pd.DataFrame | None = None
+
+
+def read_data(inputs: Inputs) -> BorderData:
+    """Read the tables of a config."""
+    tables = {
+        name: inputs.read(name, schema)
+        for name, schema in SCHEMAS.items()
+        if name not in _OPTIONAL or name in inputs.sources
+    }
+    counties, wages = tables["counties"], tables["minimum_wages"]
+    for side in ("residence", "workplace"):
+        tables["flows"].codes(side, list(counties.frame["county"]), counties.origin)
+    counties.codes("state", list(wages.frame["state"].unique()), wages.origin)
+    for table in (tables[name] for name in _OPTIONAL if name in tables):
+        _check_zeros(table, counties)
+    return BorderData(**{name: _with_whole_years(table) for name, table in tables.items()})
+
+
+def _check_zeros(table: Table, counties: Table) -> None:
+    """Allow further counties, but not a listed one whose leading zeros are lost: its rows would drop out."""
+    ids, listed = table.frame["county"], counties.frame["county"]
+    damaged = ~ids.isin(listed) & ids.str.lstrip("0").isin(listed.str.lstrip("0"))
+    Table(table.frame[damaged], table.origin).codes("county", list(listed), counties.origin)
+
+
+def _with_whole_years(table: Table) -> pd.DataFrame:
+    if "year" not in table.frame:
+        return table.frame
+    if (broken := table.frame["year"] % 1 != 0).any():
+        table.fail(int(broken.argmax()), "year is not a whole number. The regressions are annual.")
+    return table.frame.astype({"year": int})
