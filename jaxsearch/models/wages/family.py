@@ -1,0 +1,21 @@
+"""The wage model's entry point for the runner."""
+
+from jaxsearch.models.core.family import Family
+from jaxsearch.models.core.study import Inputs, Study
+from jaxsearch.models.wages import baseball, figures, synthetic
+from jaxsearch.models.wages.estimation import load_study
+from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params
+
+
+def _load(inputs: Inputs) -> Study:
+    return load_study(inputs.sources, inputs.config.params, inputs.config.estimate or Estimate())
+
+
+FAMILY = Family(
+    title="People against places in wages",
+    tables=("panel", "cells", "areas"),
+    sections={"params": Params, "estimate": Estimate, "bootstrap": Bootstrap},
+    load=_load,
+    report=figures.sections,
+    sources={"synthetic-wages": synthetic, "baseball": baseball},
+)

@@ -1,0 +1,178 @@
+"""What the report shows of the wage model."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series, Sheet
+from jaxsearch.models.core.study import Frames
+
+_PARTS = ("log_wage", "worker", "age", "industry", "within_industry", "area_detrended", "time", "residual")
+_METHODS = {"plug_in": "Raw", "homoskedastic": "Homoskedastic", "leave_out": "Leave-out"}
+
+
+def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
+    """Return the sections that the tables so far can fill."""
+    found = []
+    if "fit" in tables:
+        found = [_places(tables, record), _decomposition(tables), _sorting(tables), _first_stage(tables, record)]
+    return [*found, _sample(tables)] if "sample" in tables else found
+
+
+def _words(names: pd.Series) -> list[str]:
+    return [name.replace("_", " ") for name in names]
+
+
+def _against(tables: Frames, variable: str) -> Panel:
+    frame = tables["area_wages"].merge(tables["area_variables"][["area", "year", variable]]).dropna(subset=variable)
+    frame = frame.merge(tables["area_effects"][["area", "year", "effect"]]).assign(wage=lambda f: np.log(f.mean_wage))
+    columns = [variable, "effect", "mean_worker", "wage"]
+    gaps = frame[columns] - frame.groupby("year")[columns].transform("mean")
+    areas = gaps.groupby(frame["area"]).mean()
+    x, words = areas[variable] + frame[variable].mean(), variable.replace("_", " ")
+    titles = {"wage": "Log mean wage", "effect": "Area effect", "mean_worker": "Mean worker effect"}
+    charts = [
+        Scatter(title, x, areas[name], words.capitalize(), "Log points", list(areas.index), trend=True)
+        for name, title in titles.items()
+    ]
+    text = (
+        "Each point is an area: its gap from the year's mean, averaged over years. The slope of wages splits into "
+        "that of the place, that of the people who work there, and a remainder due to age and industry."
+    )
+    return Panel(f"Wages, places and people against {words}", text, charts)
+
+
+def _places(tables: Frames, record: Mapping[str, Any]) -> Section:
+    regressions = (record["config"]["estimate"] or {}).get("second_stage", [])
+    regressors = regressions[0]["regressors"] if regressions else []
+    known = tables["area_variables"].dropna(axis=1, how="all")
+    order = [*(["log_density"] if "log_density" in regressors else regressors), "log_density", "log_employment"]
+    variable = next((name for name in order if name in known), None)
+    parts: list[Sheet | Panel] = [_against(tables, variable)] if variable else []
+    if regressions:
+        parts += _second_stage(tables, record, str(variable))
+    note = "One regression a row, across the areas of the last year, with no control for who works there."
+    if len(simple := tables["wage_regressions"]):
+        parts.append(
+            Sheet("Simple correlates of log mean wages", simple.astype({"year": str}), note, "wage_regressions", True)
+        )
+    return Section("Area effects", parts=parts)
+
+
+def _second_stage(tables: Frames, record: Mapping[str, Any], variable: str) -> list[Sheet | Panel]:
+    table = tables["second_stage"].dropna(axis=1, how="all")
+    note = "One unweighted row for each area-year, with year effects."
+    versions = {"Worker panel": table}
+    if "bootstrap/second_stage" in tables:
+        run = record["stages"]["bootstrap"]
+        table.insert(4, "bootstrap_std_error", tables["bootstrap/second_stage"]["std_error"])
+        note += f" Bootstrap: {run['replications']:,} replications by {run['resampling']}; {run['failed']} failed."
+    if "aggregate_second_stage" in tables:
+        versions["Aggregate data"] = aggregate = tables["aggregate_second_stage"]
+        table = table.assign(aggregate=aggregate["estimate"], aggregate_std_error=aggregate["std_error"])
+    if "single_stage" in tables:
+        versions["Single stage"] = tables["single_stage"].assign(regression=table["regression"].iloc[0])
+    series = {}
+    for name, frame in versions.items():
+        rows = frame[frame["term"] == variable]
+        margin = 1.96 * rows["std_error"]
+        series[name] = Series(
+            list(rows["regression"]), rows["estimate"], rows["estimate"] - margin, rows["estimate"] + margin
+        )
+    chart = Lines(f"Slope on {variable.replace('_', ' ')}", series, "", "Estimate", points=True, zero_line=True)
+    parts: list[Sheet | Panel] = [
+        Sheet("Second stage", table, note, "second_stage"),
+        Panel("The slope by method", "Bars are 1.96 analytic standard errors either side.", [chart]),
+        Sheet("Fit of the second stage", tables["second_stage_fit"], "", "second_stage_fit", folded=True),
+    ]
+    if "single_stage" in tables:
+        note = "These standard errors ignore area shocks, and are for comparison only."
+        parts.append(Sheet("Single stage", tables["single_stage"], note, "single_stage", folded=True))
+    return parts
+
+
+def _decomposition(tables: Frames) -> Section:
+    table = tables["variance_decomposition"]
+    main = table[table["effect"].isin(_PARTS)]
+    charts = [
+        Lines(
+            title,
+            {title: Series(_words(main["effect"]), main[column], lower=0 * main[column])},
+            "",
+            unit,
+            zero_line=True,
+        )
+        for column, title, unit in (
+            ("std_dev", "Standard deviation", "Log points"),
+            ("corr_log_wage", "Correlation with the log wage", "Correlation"),
+        )
+    ]
+    text = "An effect explains much when it both varies and moves with wages. These are raw moments, over all rows."
+    note = "Across areas, averaged over years. Net wages hold workers and industries fixed; residual wages, the regressors too."
+    rounded = table.round(10)
+    parts: list[Sheet | Panel] = [
+        Panel("The parts of the log wage", text, charts),
+        Sheet(
+            "Variance decomposition", rounded, "corr area is with the detrended area effect.", "variance_decomposition"
+        ),
+        Sheet("Disparities between areas", tables["disparities"], note, "disparities"),
+        Sheet("Share of variance explained", tables["nested_r_squared"], "", "nested_r_squared"),
+    ]
+    if (name := "aggregate_variance_decomposition") in tables:
+        parts.append(Sheet("Variance decomposition of aggregate data", tables[name].round(10), "", name, folded=True))
+    return Section("Decomposition", parts=parts)
+
+
+def _sorting(tables: Frames) -> Section:
+    table = tables["sorting"]
+    levels = {"Over workers": table[table["level"] == "worker"], "Over area-years": table[table["level"] == "area"]}
+    charts = [
+        Lines(
+            title,
+            {
+                name: Series([_METHODS[method] for method in rows["method"]], rows[column])
+                for name, rows in levels.items()
+            },
+            "",
+            column.replace("_", " ").capitalize(),
+            zero_line=True,
+        )
+        for column, title in (("correlation", "Worker and area effects"), ("area_variance", "Area effects"))
+    ]
+    text = (
+        "Area effects are learnt from movers. An error in one enters the effects of its workers with the opposite "
+        "sign, so raw variances are too large and the raw correlation too small."
+    )
+    note = "Moments within years. Both corrections take a worker's errors to be independent over time."
+    parts: list[Sheet | Panel] = [
+        Panel("Raw against corrected sorting", text, charts),
+        Sheet("Sorting", table, note, "sorting"),
+        Sheet("Raw correlations over area-years", tables["area_correlations"].round(10), "", "area_correlations", True),
+    ]
+    return Section("Sorting", parts=parts)
+
+
+def _first_stage(tables: Frames, record: Mapping[str, Any]) -> Section:
+    facts = record["stages"]["estimate"]
+    text = (
+        f"{facts['workers']:,} worker effects and {facts['columns']:,} other coefficients. Area effects are measured "
+        f"from area {facts['references']['area']} in {facts['references']['year']}."
+    )
+    note = "Shares are those significant at 5%. Area and industry effects are measured from their mean over workers."
+    parts: list[Sheet | Panel] = [
+        Sheet("Fit", tables["fit"], "", "fit"),
+        Sheet("Summary of the coefficients", tables["coefficient_summary"], note, "coefficient_summary"),
+        Sheet("Area-year effects", tables["area_effects"].astype({"year": str}), "", "area_effects", folded=True),
+    ]
+    if len(table := tables["coefficients"]):
+        parts.append(Sheet("Other coefficients", table, "Classical standard errors.", "coefficients", folded=True))
+    return Section("First stage", text, parts)
+
+
+def _sample(tables: Frames) -> Section:
+    parts: list[Sheet | Panel] = [Sheet("Rows", tables["sample"], "tables/dropped_rows.csv lists each.", "sample")]
+    if len(lost := tables["dropped_areas"]):
+        parts.append(Sheet("Area-years without an effect", lost.astype({"year": str}), folded=len(lost) > 12))
+    return Section("Sample", parts=parts)

@@ -1,0 +1,149 @@
+"""The wage equation (8), and its single-stage and aggregate counterparts (13)."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsearch.errors import InputError
+from jaxsearch.inference.sparse_design import Design, LinearFit, RankError, Term, least_squares
+from jaxsearch.inference.worker_effects import WorkerFit, fit_workers, worker_means
+from jaxsearch.models.wages.inputs import Data
+from jaxsearch.models.wages.panel import Panel
+from jaxsearch.models.wages.sample import Layout, compact
+
+AREA, INDUSTRY = "area_effect", "industry_effect"
+AGE_TERMS = ("age", "age_squared", "age_gap_squared")
+
+
+@dataclass(frozen=True, eq=False)
+class Estimated:
+    """A fitted wage equation, on workers or on cells."""
+
+    layout: Layout
+    fit: LinearFit
+    outcome: NDArray
+    weights: NDArray | None = None
+    """The number of workers behind each row, if that is not one."""
+
+    @property
+    def place_rows(self) -> NDArray:
+        """The number of workers in each area-year."""
+        return np.bincount(self.layout.place, self.weights)
+
+
+@contextmanager
+def _explained(stage: str) -> Iterator[None]:
+    try:
+        yield
+    except RankError as error:
+        raise RankError(
+            f"The {stage} is not identified. {error}\nDrop one of these variables, or merge the industries or areas "
+            "named with others. An industry's slopes need it to be present in several areas."
+        ) from None
+
+
+def _design(
+    data: Data, panel: Panel, layout: Layout, by_industry: Mapping[str, NDArray], weights: NDArray | None = None
+) -> Design:
+    params, industries = data.params, list(layout.industries)
+    groups = layout.industry
+    if params.centering == "industry_year":
+        groups = groups * panel.shape[1] + panel["year"]
+    sizes = np.maximum(np.bincount(groups, weights), 1)
+
+    def centred(values: NDArray) -> NDArray:
+        gaps = values - (np.bincount(groups, values if weights is None else values * weights) / sizes)[groups]
+        # A variable that is constant in a group must come out as zero, or its rounding error would get a slope.
+        gaps[np.abs(gaps) <= 1e-11 * np.abs(values)] = 0.0
+        return gaps
+
+    places = [f"{area} in {year}" for area, year in layout.keys.itertuples(index=False)]
+    terms = [Term(AREA, None, layout.place, places, data.references.place(layout) if weights is None else None)]
+    if len(industries) > 1:
+        terms.append(Term(INDUSTRY, None, layout.industry, industries, industries.index(data.references.industry)))
+    terms += [Term(name, centred(values), layout.industry, industries) for name, values in by_industry.items()]
+    if "age" in panel and params.flat_age is None:
+        terms += [Term("age", centred(panel["age"])), Term("age_squared", centred(panel["age"] ** 2))]
+    elif "age" in panel:
+        terms.append(Term("age_gap_squared", centred((panel["age"] - params.flat_age) ** 2)))
+    # Centring these by group would identify a fixed trait, or a trend, from changes in the groups' means.
+    terms += [Term(name, panel[name] - np.average(panel[name], weights=weights)) for name in params.covariates]
+    return Design(terms)
+
+
+def worker_design(data: Data) -> tuple[Design, NDArray]:
+    """Return the columns of (8) other than the worker effects, and each worker's number of rows."""
+    cells = data.sample.cells() if data.params.interactions else None
+    interactions = {name: data.cells[name][cells] for name in data.params.interactions}
+    counts = np.bincount(data.sample["worker"])
+    return _design(data, data.sample, data.layout, interactions), counts[counts > 0]
+
+
+def first_stage(data: Data) -> WorkerFit:
+    """Estimate log w = beta_at + mu_k + I gamma_k + X phi + delta_i + e."""
+    design, counts = worker_design(data)
+    with _explained("first stage"):
+        return fit_workers(design, data.sample["log_wage"], counts)
+
+
+def single_stage(data: Data, fit: WorkerFit) -> pd.DataFrame:
+    """Replace the area-year effects by year effects and the baseline's regressors."""
+    layout, names = data.layout, data.estimate.second_stage[0].regressors
+    years = Term("year_effect", None, layout.place_year[layout.place], list(layout.years.astype(str)), 0)
+    regressors = [Term(name, data.areas[name][layout.grid][layout.place]) for name in names]
+    design = Design([years, *regressors, *(term for term in fit.design.terms.values() if term.name != AREA)])
+    with _explained("single stage"):
+        single = fit_workers(design, data.sample["log_wage"], fit.counts)
+    rows = [(name, single.estimate(name)[0], single.std_error(name)[0]) for name in names]
+    return pd.DataFrame(rows, columns=["term", "estimate", "std_error"])
+
+
+def nested_r_squared(data: Data, fit: WorkerFit) -> pd.DataFrame:
+    """Return the R^2 of the wage equation with some sets of effects alone."""
+    wage, place = data.sample["log_wage"] - data.sample["log_wage"].mean(), data.layout.place
+    with_level = [replace(term, reference=None) if term.name == AREA else term for term in fit.design.terms.values()]
+    shares = {
+        "workers": fit.counts @ worker_means(wage, fit.counts) ** 2 / (wage @ wage),
+        "area_years": np.sum(np.bincount(place, wage) ** 2 / np.bincount(place)) / (wage @ wage),
+        "all_but_workers": least_squares(Design(with_level), wage).r_squared,
+        "all": fit.r_squared,
+    }
+    return pd.DataFrame({"effects": list(shares), "r_squared": list(shares.values())})
+
+
+def aggregate_stage(data: Data) -> Estimated:
+    """Estimate (13) on the log mean wage of each area-industry-year cell, weighted by its number of workers."""
+    whole, settings = data.whole, data.estimate.aggregate
+    assert whole is not None and settings is not None, "Only a config with [estimate.aggregate] comes here."
+    grid, cell = compact(whole.cells())
+    sizes = np.bincount(cell).astype(float)
+
+    def mean(values: NDArray) -> NDArray:
+        return np.bincount(cell, values) / sizes
+
+    columns = dict(zip(("area", "year", "industry"), np.unravel_index(grid, whole.shape), strict=True))
+    columns |= {name: mean(whole[name]) for name in ("age", *data.params.covariates) if name in whole}
+    cells = Panel(columns, whole.labels, whole.origin)
+    by_industry = {name: data.cells[name][grid] for name in settings.interactions}
+    if settings.reference_occupation is not None:
+        for code in compact(whole["occupation"])[0]:
+            if (label := whole.labels["occupation"][code]) != settings.reference_occupation:
+                if f"share_{label}" in (*data.cells, *data.areas, *data.params.covariates):
+                    raise InputError(f"share_{label} names the share of an occupation. Rename your variable.")
+                by_industry[f"share_{label}"] = mean(whole["occupation"] == code)
+    layout, outcome = Layout(cells), np.log(mean(np.exp(whole["log_wage"])))
+    with _explained("aggregate first stage"):
+        fit = least_squares(_design(data, cells, layout, by_industry, sizes), outcome, sizes)
+    _rebase(fit, data.references.place(layout))
+    return Estimated(layout, fit, outcome, sizes)
+
+
+def _rebase(fit: LinearFit, reference: int) -> None:
+    """Measure area-year effects that carry the level from one of them, in place."""
+    columns = fit.design.columns[AREA]
+    for array in (fit.coefficients, fit.inverse, fit.inverse.T):
+        array[columns] -= array[columns.start + reference].copy()

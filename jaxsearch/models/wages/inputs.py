@@ -1,0 +1,195 @@
+"""Reading the tables, and checking that they hold what the config asks for."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxsearch.bounds import POSITIVE, REAL, Bounds
+from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
+from jaxsearch.errors import InputError, listing, suggest
+from jaxsearch.models.wages.panel import MISSING, Panel, clean_panel
+from jaxsearch.models.wages.sample import Layout, References, connected
+from jaxsearch.models.wages.settings import Estimate, Params
+from jaxsearch.models.wages.variables import AREA_KEYS, BUILT, CELL_KEYS, Unavailable, Variables, describe
+
+DESCRIPTIVE = ("log_density", "log_employment", "log_diversity", "area_professional_share")
+"""The area variables of the paper's table 1, which are built whenever they can be."""
+
+_GEOGRAPHY = {"land_area": POSITIVE, "latitude": Bounds(-90, 90), "longitude": Bounds(-180, 360)}
+# About ten dense matrices of this width are held at once, at 1.8 GB each.
+_MOST_COLUMNS = 15_000
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """Validated inputs."""
+
+    params: Params
+    estimate: Estimate
+    sample: Panel
+    layout: Layout
+    references: References
+    whole: Panel | None
+    """The usable rows, connected or not, if the aggregate version needs them."""
+    cells: Mapping[str, NDArray]
+    """Each variable as a flat array of areas by years by industries."""
+    areas: Mapping[str, NDArray]
+    """Each variable as a flat array of areas by years."""
+    sources: Mapping[str, str]
+    """Where each variable came from."""
+    warnings: Sequence[str]
+
+
+def _cell_variables(params: Params, estimate: Estimate) -> list[str]:
+    return list(dict.fromkeys([*params.interactions, *(estimate.aggregate.interactions if estimate.aggregate else ())]))
+
+
+def _optional(names: Sequence[str]) -> list[Column]:
+    return [Column(n, bounds=_GEOGRAPHY.get(n, REAL), required=False, blank=True) for n in dict.fromkeys(names)]
+
+
+def read_data(sources: Mapping[str, Source], params: Params, estimate: Estimate) -> Data:
+    """Read the panel, and the cells and areas if there are any."""
+    if "panel" not in sources:
+        raise InputError("""[data] lacks the table 'panel'. Add a line like panel = "panel.csv".""")
+    by_cell, by_area = _cell_variables(params, estimate), estimate.area_variables
+    names = [*params.covariates, *by_cell, *by_area]
+    for name in (name for name in names if names.count(name) > 1):
+        raise InputError(f"{name} is listed as more than one of covariate, interaction and area variable. Keep one.")
+    by_area = [*by_area, *(name for name in _GEOGRAPHY if name not in names)]
+    if "log_density" in by_area and "log_land" not in names:
+        by_area.append("log_land")
+
+    area, industry, year = Column("area", "id"), Column("industry", "id"), Column("year", required=False)
+    schemas = {
+        "cells": Schema((area, industry, year, *_optional(by_cell)), CELL_KEYS),
+        "areas": Schema((area, year, *_optional(by_area)), AREA_KEYS),
+    }
+    tables = {name: read_table(sources[name], schema, name) for name, schema in schemas.items() if name in sources}
+    given = {column for table in tables.values() for column in table.frame}
+    columns = (
+        *(Column(name, "id", blank=True) for name in ("worker", "area")),
+        *(Column(name, blank=True) for name in ("year", *params.covariates)),
+        *(Column(name, "id", required=False, blank=True) for name in ("industry", "occupation", "establishment")),
+        *_optional(["log_wage", "wage", "age", *(name for name in (*by_cell, *by_area) if name not in given)]),
+    )
+    panel = read_table(sources["panel"], Schema(columns), "panel")
+    return assemble(panel, tables.get("cells"), tables.get("areas"), params, estimate)
+
+
+def assemble(table: Table, cells: Table | None, areas: Table | None, params: Params, estimate: Estimate) -> Data:
+    """Clean the panel, find every variable, and select the sample."""
+    by_cell, by_area = _cell_variables(params, estimate), estimate.area_variables
+    reference_occupation = estimate.aggregate and estimate.aggregate.reference_occupation
+    used = ["occupation"] if params.professionals or reference_occupation else []
+    if used and "occupation" not in table.frame:
+        raise InputError(f"{table.origin} has no occupation column, which the config refers to. Add it.")
+    if "log_establishments" in by_cell and not any(t and "log_establishments" in t.frame for t in (cells, table)):
+        used.append("establishment")
+    carried = [name for name in (*by_cell, *by_area, *_GEOGRAPHY, "log_land") if name in table.frame]
+    whole = clean_panel(table, params, used, carried)
+    _check_size(whole, params)
+    if reference_occupation and reference_occupation not in (known := whole.labels["occupation"]):
+        hint = suggest(reference_occupation, known)
+        raise InputError(
+            f"estimate.aggregate.reference_occupation is {reference_occupation!r}, which no row has. {hint}"
+        )
+
+    variables = Variables(whole, cells, areas, params)
+    values = {CELL_KEYS: by_cell, AREA_KEYS: by_area}
+    found = {keys: {name: variables.get(name, keys).ravel() for name in names} for keys, names in values.items()}
+    if params.missing_values == "drop":
+        for keys, named in found.items():
+            if named:
+                unknown = np.isnan(list(named.values())).any(axis=0)
+                whole = whole.without(unknown[_positions(whole, keys)], MISSING)
+    sample = connected(whole)
+    _require_values(sample, CELL_KEYS, {n: found[CELL_KEYS][n] for n in params.interactions}, variables.sources)
+    _require_values(whole if estimate.aggregate else sample, AREA_KEYS, found[AREA_KEYS], variables.sources)
+    if estimate.aggregate:
+        wanted = {name: found[CELL_KEYS][name] for name in estimate.aggregate.interactions}
+        _require_values(whole, CELL_KEYS, wanted, variables.sources)
+    for name in (name for name in DESCRIPTIVE if name not in (*by_area, *by_cell, *params.covariates)):
+        with suppress(Unavailable):
+            found[AREA_KEYS][name] = variables.get(name, AREA_KEYS).ravel()
+
+    layout = Layout(sample)
+    warnings = _check_specification(sample, layout, params, estimate)
+    if "wage" in table.frame and "log_wage" in table.frame:
+        warnings.append(f"{table.origin} has both log_wage and wage. Only log_wage is used.")
+    if built := [name for name in (*by_cell, *by_area) if variables.sources[name] == BUILT]:
+        warnings.append(f"These variables are in no table, and are {BUILT}: {listing(built, 12)}.")
+    references, kept = References.choose(layout, params), whole if estimate.aggregate else None
+    return Data(
+        params,
+        estimate,
+        sample,
+        layout,
+        references,
+        kept,
+        found[CELL_KEYS],
+        found[AREA_KEYS],
+        variables.sources,
+        warnings,
+    )
+
+
+def _positions(panel: Panel, keys: tuple[str, ...]) -> NDArray:
+    return panel.cells() if keys == CELL_KEYS else panel.places()
+
+
+def _require_values(
+    panel: Panel, keys: tuple[str, ...], variables: Mapping[str, NDArray], sources: Mapping[str, str]
+) -> None:
+    for name, values in variables.items():
+        if np.isnan(values).any():
+            positions = _positions(panel, keys)
+            if len(lacking := np.unique(positions[np.isnan(values)[positions]])):
+                others = f" and {len(lacking) - 1:,} more" if len(lacking) > 1 else ""
+                raise InputError(
+                    f"{name} ({sources[name]}) has no value for {describe(panel, keys, int(lacking[0]))}{others}. Add "
+                    'the values, check that the labels match the panel\'s, or set params.missing_values = "drop".'
+                )
+
+
+def _check_size(panel: Panel, params: Params) -> None:
+    places = len(pd.unique(panel.places()))
+    if (columns := places + panel.shape[2] * (1 + len(params.interactions))) > _MOST_COLUMNS:
+        raise InputError(
+            f"{panel.origin} has {places:,} area-years and {panel.shape[2]:,} industries, which make {columns:,} "
+            f"columns. Their full covariance is limited to {_MOST_COLUMNS:,}. Use coarser areas, or fewer years."
+        )
+
+
+def _check_specification(sample: Panel, layout: Layout, params: Params, estimate: Estimate) -> list[str]:
+    if np.ptp(sample["log_wage"]) == 0:
+        raise InputError(f"{sample.origin}: every wage in the sample is the same. Check the column.")
+    if len(layout.areas) == 1:
+        raise InputError(
+            f"{sample.origin}: the connected sample has one area, {layout.areas[0]!r}. Area effects are learnt from "
+            "workers who move, so check that a worker keeps one identifier across areas."
+        )
+    one_industry = len(layout.industries) == 1
+    if one_industry and (params.interactions or estimate.aggregate):
+        setting = "params.interactions" if params.interactions else "[estimate.aggregate]"
+        raise InputError(f"{sample.origin}: {setting} needs several industries. Add that column, or remove it.")
+    if "age" not in sample:
+        if params.flat_age is not None:
+            raise InputError(f"{sample.origin} has no age column. Add it, or remove params.flat_age.")
+        return []
+    if params.flat_age is not None:
+        return []
+    if one_industry or params.centering == "industry":
+        cause = "Without industries" if one_industry else 'With params.centering = "industry"'
+        raise InputError(
+            f"{cause}, age is collinear with the worker and area-year effects: it is the year less the year of birth. "
+            "Set params.flat_age to the age at which wages peak."
+        )
+    return [
+        "The linear age term is identified only by changes in industries' mean age. Its error passes into worker "
+        "effects by cohort and area effects by year. Set params.flat_age to avoid that."
+    ]

@@ -1,0 +1,120 @@
+"""The wage model's sections of a config."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from jaxsearch.inference.bootstrap import BootstrapSettings
+from jaxsearch.settings import Settings
+
+_COLUMNS = ("worker", "year", "area", "industry", "age", "wage", "log_wage", "occupation", "establishment")
+_TERMS = ("area_effect", "industry_effect", "year_effect", "age_squared", "age_gap_squared", "occupations")
+_EFFECTS = ("residual", "worker_total", "within_industry", "between_industry", "time", "mean_worker")
+_RESERVED = (*_COLUMNS, *_TERMS, *_EFFECTS, "area_detrended", "area_residual")
+
+
+def _variables(names: list[str]) -> list[str]:
+    for name in names:
+        if name in _RESERVED:
+            raise ValueError(f"the model uses the name {name!r} itself; copy the column under another")
+        if names.count(name) > 1:
+            raise ValueError(f"{name!r} is listed twice")
+    return names
+
+
+Variables = Annotated[list[str], AfterValidator(_variables)]
+Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+
+
+class Params(Settings):
+    """The first stage, and the rules for its sample."""
+
+    interactions: Variables = []
+    """Variables by area, industry and year. Each has a slope for every industry."""
+    covariates: Variables = []
+    """Further columns of the panel. Each has one slope."""
+    centering: Literal["industry_year", "industry"] = "industry_year"
+    """The groups whose means are subtracted from age and the interactions."""
+    flat_age: float | None = None
+    """The age at which wages peak. With it, age enters as (age - flat_age)^2 alone."""
+    reference_area: Label | None = None
+    """The default is the largest in the reference year."""
+    reference_year: int | None = None
+    """The default is the first."""
+    reference_industry: Label | None = None
+    """The default is the largest."""
+    professionals: list[Label] = []
+    """The occupations that count towards a share of professionals built from the panel."""
+    repeated_rows: Literal["highest_wage", "drop", "error"] = "highest_wage"
+    """For a worker with several rows in a year: keep the best paid, drop them all, or stop."""
+    nonpositive_wages: Literal["drop", "error"] = "drop"
+    """For a wage of zero or less."""
+    missing_values: Literal["drop", "error"] = "error"
+    """For a row that lacks a value the model uses, in the panel or for its cell or area."""
+
+
+class Regression(Settings):
+    """A regression of the area-year effects on year effects and area variables."""
+
+    name: str = Field(min_length=1)
+    method: Literal["ols", "fgls", "within", "2sls"] = "ols"
+    regressors: Variables = Field(min_length=1)
+    endogenous: Variables = []
+    instruments: Variables = []
+    cluster: bool = False
+    """Cluster the standard errors by area."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.method != "2sls" and (self.endogenous or self.instruments):
+            raise ValueError('endogenous and instruments need method = "2sls"')
+        if self.method == "2sls" and not 0 < len(self.endogenous) <= len(self.instruments):
+            raise ValueError("2sls needs endogenous regressors, and at least as many instruments")
+        for name in (name for name in self.endogenous if name not in self.regressors):
+            raise ValueError(f"{name!r} is endogenous, so list it among the regressors too")
+        for name in (name for name in self.instruments if name in self.regressors):
+            raise ValueError(f"{name!r} is a regressor; list as instruments only those that are excluded")
+        if self.method == "fgls" and self.cluster:
+            raise ValueError("fgls has its own covariance, so remove cluster")
+        return self
+
+
+class Aggregate(Settings):
+    """The same two stages on the means of area-industry-year cells."""
+
+    interactions: Variables = []
+    reference_occupation: Label | None = None
+    """With it, the share of each other occupation has a slope for every industry."""
+
+
+class Estimate(Settings):
+    """What follows the first stage."""
+
+    second_stage: list[Regression] = []
+    """The first is the baseline, which the decompositions use."""
+    single_stage: bool = False
+    """Also put the baseline's regressors straight into the wage equation."""
+    aggregate: Aggregate | None = None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        names = [regression.name for regression in self.second_stage]
+        for name in (name for name in names if names.count(name) > 1):
+            raise ValueError(f"two second stages are named {name!r}; rename one")
+        if names and self.second_stage[0].method != "ols":
+            raise ValueError('the first second_stage is the baseline, so it must have method = "ols"')
+        if self.single_stage and not names:
+            raise ValueError("single_stage takes its regressors from the first [[estimate.second_stage]]; add one")
+        return self
+
+    @property
+    def area_variables(self) -> list[str]:
+        """Every regressor and instrument."""
+        return list(dict.fromkeys(name for r in self.second_stage for name in (*r.regressors, *r.instruments)))
+
+
+class Bootstrap(BootstrapSettings):
+    """Reweighting workers in the first stage and areas in the second."""
+
+    weights: Literal["exponential"] = "exponential"
+    """Drawing with replacement is not offered: a weight of zero can disconnect an area."""
