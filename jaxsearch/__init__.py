@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxsearch.compiler import avoid_faulty_fusions
 from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ __all__ = [
     "run",
 ]
 
+avoid_faulty_fusions()
 if "jax" in sys.modules:
     # Arrays that the caller makes before touching a model would otherwise be single precision.
     importlib.import_module("jaxsearch.numerics")

@@ -4,6 +4,7 @@ import tempfile
 from pathlib import Path
 
 from jaxsearch import progress as progress_module
+from jaxsearch.compiler import check_arithmetic
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.refinement import refine_levels
@@ -28,6 +29,7 @@ def _open(path: str | Path) -> Job:
         with tempfile.TemporaryDirectory() as scratch:
             make_executor(execution, Path(scratch))
     notices = enable_cache()
+    check_arithmetic()
     job = Job(config)
     job.warnings += notices
     return job
