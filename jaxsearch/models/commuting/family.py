@@ -1,0 +1,93 @@
+"""The commuting model's entry point for the runner."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from jaxsearch.errors import InputError
+from jaxsearch.models.commuting import figures, synthetic
+from jaxsearch.models.commuting.estimation import ShapeEstimator
+from jaxsearch.models.commuting.inputs import read_data
+from jaxsearch.models.commuting.model import Commuting
+from jaxsearch.models.commuting.parameters import Numerics
+from jaxsearch.models.commuting.region import Region
+from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params, Sweep
+from jaxsearch.models.commuting.sweep import SweepPlan
+from jaxsearch.models.commuting.zones import zones_stage
+from jaxsearch.models.core.family import Family
+from jaxsearch.models.core.scenarios import Edits
+from jaxsearch.models.core.study import Inputs, Stage, Study
+
+
+def _check_sections(inputs: Inputs) -> None:
+    config = inputs.config
+    for name in (name for name in ("estimate", "bootstrap") if getattr(config, name) and "flows" not in inputs.sources):
+        raise InputError(f'[{name}] needs observed flows. Add flows = "flows.csv" to [data], or remove the section.')
+    if config.params.frechet_shape is None and not config.estimate:
+        raise InputError("params.frechet_shape is missing. Give it (the paper finds 6 to 20), or add [estimate].")
+
+
+def _check_scenarios(config: Any, model: Commuting | None) -> None:
+    if model is None:
+        if config.counterfactual or config.derivative:
+            raise InputError(
+                "locations has several zones, and a counterfactual or a derivative runs in one. Name it in "
+                "params.zone, or use [sweep], which covers them all."
+            )
+        return
+    # The shutdown limit does not depend on the Fréchet shape, so a rise can be refused before any estimation.
+    for scenario in config.counterfactual if config.estimate or config.bootstrap else ():
+        try:
+            Edits(model, scenario.changes).apply(model).validate()
+        except InputError as error:
+            raise InputError(f"counterfactual {scenario.name!r}: {error}") from None
+    wanted = config.intervals.tables
+    if config.bootstrap and (wanted is None or {"flows", "decomposition"} & set(wanted)):
+        cells = len(model.skills) * len(model.locations) ** 2
+        needed = (
+            8
+            * cells
+            * config.bootstrap.replications
+            * (1 + 2 * len(config.counterfactual) + 7 * len(config.derivative))
+        )
+        if needed > config.bootstrap.memory_gb * 2**30:
+            raise InputError(
+                f"The bootstrap would store {needed / 2**30:.1f} GB of draws of the flows. Set [intervals] tables = "
+                '["markets", "locations", "welfare"], or raise bootstrap.memory_gb.'
+            )
+
+
+def _load(inputs: Inputs) -> Study:
+    config = inputs.config
+    _check_sections(inputs)
+    region = Region(read_data(inputs, every_year=config.estimate is not None), config.params, config.numerics)
+    sweep = SweepPlan(region, config.sweep) if config.sweep else None
+    estimator = ShapeEstimator(region, config.estimate, sweep) if config.estimate or config.bootstrap else None
+    given = region.checked_models(region.given_shapes())
+    model = None if region.focus is None else jax.device_put(given[region.focus])
+    _check_scenarios(config, model)
+
+    def models() -> list[Commuting]:
+        return region.checked_models(estimator.shapes(estimator.found) if estimator else region.given_shapes())
+
+    stages: dict[str, Callable[[Any], Stage]] = {}
+    if len(region.zones) > 1:
+        stages["zones"] = lambda _: zones_stage(region, models())
+    if sweep:
+        sweep.check(given)
+        stages["sweep"] = lambda _: sweep.stage(models())
+    if config.estimate and config.params.frechet_shape:
+        region.warnings.append("params.frechet_shape is not used: the estimate replaces it.")
+    return Study(model, estimator, warnings=region.warnings, stages=stages)
+
+
+FAMILY = Family(
+    title="Commuting, unemployment and local minimum wages",
+    tables=("flows", "markets", "locations", "distances", "skills"),
+    sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "sweep": Sweep, "bootstrap": Bootstrap},
+    load=_load,
+    report=figures.sections,
+    headline={"locations": ("housing_price", "mean_income", "output"), "welfare": figures.MEASURES},
+    sources={"synthetic-zones": synthetic},
+)
