@@ -1,14 +1,14 @@
 """Linear regression with absorbed effects and multi-way clustered standard errors."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import reduce
 from itertools import combinations
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
-from scipy import linalg, special
+from scipy import linalg, sparse, special
 
 from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.effects import Block, Projection
@@ -34,6 +34,25 @@ class Effect:
 
 
 @dataclass(frozen=True, eq=False)
+class Workings:
+    """What it takes to fit other outcomes on the same rows and terms."""
+
+    projection: Projection
+    net_terms: NDArray[np.float64]
+    """Rows by terms, net of everything absorbed."""
+    loadings: NDArray[np.float64]
+    """Terms by rows: the estimate is this times the outcome."""
+    residuals: NDArray[np.float64]
+    dimensions: Sequence[NDArray[np.intp]]
+    """Each row's cluster in each dimension. Without clusters there is one dimension, of rows."""
+
+    def unexplained(self, outcomes: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the residuals of each column."""
+        net = self.projection.residuals(outcomes)
+        return net - self.net_terms @ (self.loadings @ net)
+
+
+@dataclass(frozen=True, eq=False)
 class Regression:
     """The estimates of the reported terms, and the fit of the whole design."""
 
@@ -56,6 +75,19 @@ class Regression:
     """K, the rank of the design less that of the effects nested in clusters, the constant aside."""
     psd_adjusted: bool
     """The covariance had negative eigenvalues, which were set to zero."""
+    workings: Workings = field(repr=False)
+
+    def joint_test(self, terms: Sequence[str]) -> tuple[float, float]:
+        """Return F and its p-value for these terms all being zero. Both are NaN if their covariance is singular."""
+        rows = [self.terms.index(term) for term in terms]
+        errors = self.std_error[rows]
+        if not (errors > 0).all():
+            return np.nan, np.nan
+        correlation, t = self.covariance[np.ix_(rows, rows)] / np.outer(errors, errors), self.estimate[rows] / errors
+        if np.linalg.eigvalsh(correlation)[0] <= _COLLINEAR:
+            return np.nan, np.nan
+        statistic = float(t @ np.linalg.solve(correlation, t)) / len(rows)
+        return statistic, float(special.fdtrc(len(rows), self.degrees_of_freedom, statistic))
 
     def frame(self) -> pd.DataFrame:
         """Return one row a term, with its estimate, standard error and p-value."""
@@ -123,7 +155,8 @@ def regress(
     nested = [block for block in blocks if any(block.nested_in(codes) for codes in dimensions)]
     parameters = rank + 1 - (projection if len(nested) == len(blocks) else Projection(nested, rows)).rank
     groups = clusters or rows
-    covariance, adjusted = _covariance(loadings.T * residuals[:, None], dimensions or [np.arange(rows)])
+    workings = Workings(projection, net[:, 1:], loadings, residuals, dimensions or [np.arange(rows)])
+    covariance, adjusted = _covariance(loadings.T * residuals[:, None], workings.dimensions)
     covariance *= groups / (groups - 1) * (rows - 1) / (rows - parameters)
     std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
     degrees_of_freedom = clusters - 1 if clusters else rows - parameters
@@ -143,6 +176,7 @@ def regress(
         clusters=clusters,
         parameters=parameters,
         psd_adjusted=adjusted,
+        workings=workings,
     )
 
 
@@ -197,17 +231,23 @@ def _intersect(one: NDArray[np.intp], other: NDArray[np.intp]) -> NDArray[np.int
     return pd.factorize(one * (other.max() + 1) + other)[0]
 
 
+def cluster_sums(dimensions: Sequence[NDArray[np.intp]]) -> Iterator[tuple[int, sparse.csc_array]]:
+    """Yield each subset of the dimensions as its sign in the covariance, and the matrix that sums rows by group."""
+    for count in range(1, len(dimensions) + 1):
+        for subset in combinations(dimensions, count):
+            yield (-1) ** (count + 1), Block(reduce(_intersect, subset), np.ones(len(subset[0]))).matrix().T
+
+
 def _covariance(
     influence: NDArray[np.float64], dimensions: Sequence[NDArray[np.intp]]
 ) -> tuple[NDArray[np.float64], bool]:
     """Sum each row's influence on the estimate by cluster. Returns the covariance and whether it needed repair."""
-    rows, terms = influence.shape
+    terms = influence.shape[1]
     covariance, size = np.zeros((terms, terms)), np.zeros(terms)
-    for count in range(1, len(dimensions) + 1):
-        for subset in combinations(dimensions, count):
-            sums = Block(reduce(_intersect, subset), np.ones(rows)).matrix().T @ influence
-            covariance += (-1) ** (count + 1) * (sums.T @ sums)
-            size += (sums**2).sum(axis=0)
+    for sign, summing in cluster_sums(dimensions):
+        sums = summing @ influence
+        covariance += sign * (sums.T @ sums)
+        size += (sums**2).sum(axis=0)
 
     # Scaling keeps the eigenvalues' signs, and tells a negative one from a rounded zero whatever the terms' units.
     scale = np.sqrt(np.where(size > 0, size, 1.0))

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from jaxsearch.errors import InputError
+from jaxsearch.inference.effects import without_singletons
 from jaxsearch.inference.regression import Effect, regress
 
 TERMS = ["x", "z", "v"]
@@ -206,3 +207,20 @@ def test_an_unusable_term_is_named(term, message):
 def test_bad_arguments_are_refused(changes, message):
     with pytest.raises(InputError, match=message):
         regress(**{"outcome": [1, 3, 4, 8], "terms": {"x": [0, 1, 5, 2]}} | changes)
+
+
+def test_a_joint_test_of_one_term_is_its_t_test_and_of_two_ignores_their_basis():
+    data = panel()
+    result = fit(data, DESIGNS["panel"], ["home"])
+    assert_allclose(result.joint_test(["z"]), [(result.estimate[1] / result.std_error[1]) ** 2, result.p_value[1]])
+    mixed = fit(data.assign(z=data.z + 3 * data.v), DESIGNS["panel"], ["home"])
+    assert_allclose(mixed.joint_test(["z", "v"]), result.joint_test(["z", "v"]))
+
+
+def test_more_restrictions_than_clusters_allow_have_no_test():
+    assert np.isnan(fit(panel(), cluster=["home_state"]).joint_test(TERMS)).all()
+
+
+def test_dropping_a_singleton_can_make_another():
+    one, other = np.array([0, 1, 1, 2, 2, 2]), np.array([0, 0, 1, 1, 2, 2])
+    assert without_singletons([one, other], 6).tolist() == [False, False, False, False, True, True]
