@@ -1,20 +1,35 @@
 """The border model's entry point for the runner."""
 
 from jaxsearch.data.lodes import command
+from jaxsearch.errors import InputError
+from jaxsearch.models.border import figures
+from jaxsearch.models.border.designs import Estimate, Params
+from jaxsearch.models.border.estimation import BorderEstimator
 from jaxsearch.models.border.inputs import SCHEMAS, read_data
+from jaxsearch.models.border.sample import build_sample, retained_pairs
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
 
+_UNUSED_IN_BOOTSTRAP = ("weights", "steps", "tolerance", "max_gradients")
+
 
 def _load(inputs: Inputs) -> Study:
-    return Study(None, tables={"counties": read_data(inputs).counties})
+    config = inputs.config
+    if not config.estimate:
+        raise InputError('There is nothing to run. Add [[estimate.regression]] with a name and design = "panel".')
+    for key in (key for key in _UNUSED_IN_BOOTSTRAP if config.bootstrap and key in config.bootstrap.model_fields_set):
+        raise InputError(f"bootstrap.{key} does not apply to the wild cluster bootstrap. Remove it.")
+    data = read_data(inputs)
+    pairs = retained_pairs(data, config.params.min_mean_commuters)
+    samples = [build_sample(data, pairs, specification) for specification in config.estimate.regression]
+    return Study(None, BorderEstimator(samples), warnings=data.warnings())
 
 
 FAMILY = Family(
     title="Minimum wages and commuting across state borders",
     tables=tuple(SCHEMAS),
-    sections={},
+    sections={"params": Params, "estimate": Estimate},
     load=_load,
-    report=lambda tables, record: (),
+    report=figures.sections,
     sources={"lodes": command},
 )

@@ -37,6 +37,13 @@ class BorderData:
     controls: pd.DataFrame | None = None
     totals: pd.DataFrame | None = None
 
+    def warnings(self) -> list[str]:
+        """Say where shares rest on fewer skills than elsewhere."""
+        if self.totals is None:
+            return []
+        short = int((self.totals.groupby(["county", "year"]).size() < self.totals["skill"].nunique()).sum())
+        return [f"{short} county-years of totals lack a skill. Their shares are of the skills given."] if short else []
+
 
 def read_data(inputs: Inputs) -> BorderData:
     """Read the tables of a config."""
