@@ -61,7 +61,7 @@ def read_minimum_wages(paths: Sequence[Path]) -> MinimumWages:
             "Give both, with or without the local list, or else one annual table alone."
         )
     first, last = found["federal"]["date"].min(), min(found[kind]["date"].max() for kind in ("federal", "state"))
-    days = pd.date_range(f"{first.year + (first.dayofyear > 1)}-01-01", f"{last.year}-12-31")
+    days = pd.date_range(f"{first.year + (first.day_of_year > 1)}-01-01", f"{last.year}-12-31")
     federal = _daily(found["federal"], days)
     daily = {state: np.fmax(federal, _daily(rows, days)) for state, rows in found["state"].groupby("state")}
     states = pd.concat([_annual(rates).assign(state=state) for state, rates in daily.items()], ignore_index=True)

@@ -102,7 +102,7 @@ def _minimum_wages(markets: pd.DataFrame, places: pd.DataFrame, rates: MinimumWa
     wage = _look_up(
         rates.states.set_index(["state", "year"])["minimum_wage"], states, markets["year"], "--minimum-wages"
     )
-    applied, unmatched = [], []
+    applied, unmatched = list[str](), list[str]()
     for (state, name), rows in rates.localities.groupby(["state", "locality"]):
         local = markets["year"].map(rows.set_index("year")["minimum_wage"])
         if (higher := (states == state) & (local > wage.groupby([states, markets["year"]]).transform("min"))).any():

@@ -78,7 +78,7 @@ def close_zone(flows: Flows, places: pd.DataFrame, within: Sequence[str], empty:
 
 def _gaps(zone: Zone, years: Sequence[int]) -> dict[str, str]:
     """Say, for each location that has one, what it lacks."""
-    cells, gaps = pd.MultiIndex.from_product([zone.places.index, years]), {}
+    cells, gaps = pd.MultiIndex.from_product([zone.places.index, years]), dict[str, str]()
     for side, noun in zip(_SIDES, ("residents", "jobs"), strict=True):
         totals = zone.flows.groupby([side, "year"])[_JOBS].sum().reindex(cells, fill_value=0).stack()
         gaps |= {code: f"{code} has no {skill} {noun} in {year}" for code, year, skill in totals.index[totals == 0]}
@@ -99,9 +99,10 @@ def _merge(zone: Zone, incomplete: list[str]) -> Zone:
         ]
     flows = zone.flows.assign(**{side: zone.flows[side].map(host) for side in _SIDES})
     land = places["land"].groupby(places.index.map(host)).sum()
+    merged = listing((f"{code} into {host[code]}" for code in incomplete), 20)
     note = (
         "Locations without jobs or residents of some skill are merged into the nearest complete one, in the same "
-        f"county if there is one ({len(incomplete)}): {listing((f'{code} into {host[code]}' for code in incomplete), 20)}."
+        f"county if there is one ({len(incomplete)}): {merged}."
     )
     return Zone(flows, places[complete].assign(land=land), [*zone.notes, note])
 
