@@ -39,8 +39,10 @@ class _Noise:
     """Vb, that of the coefficients."""
     own: NDArray
     """d_i, the variance of a worker's mean error."""
-    place_link: NDArray | None = None
-    """The mean of K S^-1 over each place's rows. None where K = 0."""
+    place_spread: NDArray
+    """The mean of Zbar Vb over each place's rows."""
+    place_link: NDArray | float = 0.0
+    """The same mean of K S^-1."""
     row_link: float = 0.0
     """The sum over rows of K_i S^-1 Zbar_i'."""
 
@@ -93,8 +95,8 @@ class _Sums:
         rows = presence.sum(axis=0)[:, None]
         self.place_means /= rows
         linked = float(np.vdot(row_link, fit.inverse))
-        del row_link
-        self.leave_out = _Noise(fit.inverse @ meat @ fit.inverse, own, place_link / rows @ fit.inverse, linked)
+        covariance = fit.inverse @ meat @ fit.inverse
+        self.leave_out = _Noise(covariance, own, self.place_means @ covariance, place_link / rows @ fit.inverse, linked)
 
 
 class _Level:
@@ -124,10 +126,8 @@ class _Level:
         # A worker's effect is off by its mean error less Zbar_i times the coefficients' error.
         means, covariance = sums.place_means, noise.covariance
         places = self.weights @ np.diag(self._centred(covariance[self.columns, self.columns]))
-        cross = -means @ covariance
-        twice = cross if noise.place_link is None else cross + 2 * noise.place_link
-        if noise.place_link is not None:
-            cross += noise.place_link
+        cross = noise.place_link - noise.place_spread
+        twice = cross + noise.place_link
         if self.by_row:
             workers = self.fit.counts @ noise.own - 2 * noise.row_link + np.vdot(sums.row_squares, covariance)
         else:
@@ -152,7 +152,8 @@ def sorting_moments(fit: WorkerFit, outcome: NDArray, term: str, period: NDArray
     )
     presence.sum_duplicates()
     sums = _Sums(fit, outcome, presence)
-    common = _Noise(fit.residual_variance * fit.inverse, fit.residual_variance / fit.counts)
+    covariance = fit.residual_variance * fit.inverse
+    common = _Noise(covariance, fit.residual_variance / fit.counts, sums.place_means @ covariance)
     rows = []
     for name in ("worker", "area"):
         level = _Level(name, fit, term, period, presence)

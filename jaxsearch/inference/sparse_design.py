@@ -55,14 +55,15 @@ class Design:
             if term.reference is not None:
                 self.free[self.columns[term.name].start + term.reference] = False
 
-    def matrix(self, rows: slice) -> sparse.csr_array:
-        """Return a run of rows."""
-        shape = (rows.stop - rows.start, len(self.terms))
+    def matrix(self, rows: slice, grouped_only: bool = False) -> sparse.csr_array:
+        """Return a run of rows. With `grouped_only`, the columns that every row uses are left empty."""
+        terms = {name: term for name, term in self.terms.items() if term.codes is not None or not grouped_only}
+        shape = (rows.stop - rows.start, len(terms))
         indices, data = np.empty(shape, dtype=np.int32), np.empty(shape)
-        for i, (name, term) in enumerate(self.terms.items()):
+        for i, (name, term) in enumerate(terms.items()):
             indices[:, i] = self.columns[name].start + (0 if term.codes is None else term.codes[rows])
             data[:, i] = 1.0 if term.values is None else term.values[rows]
-        starts = np.arange(0, data.size + 1, shape[1], dtype=np.int32)
+        starts = shape[1] * np.arange(shape[0] + 1, dtype=np.int32)
         return sparse.csr_array((data.ravel(), indices.ravel(), starts), shape=(shape[0], self.width))
 
     def effect(self, name: str, coefficients: NDArray) -> NDArray:
@@ -95,7 +96,7 @@ class Design:
         """Name some columns, term by term, starting with the terms that have fewest."""
         parts = []
         for name, term in self.terms.items():
-            if labels := [term.labels[i] for i in np.flatnonzero(flagged[self.columns[name]])]:
+            if labels := [term.labels[i] for i in np.flatnonzero(flagged[self.columns[name]]).tolist()]:
                 parts.append((len(labels), name if term.codes is None else f"{name} ({listing(labels)})"))
         return "; ".join(text for _, text in sorted(parts))
 

@@ -111,13 +111,19 @@ def fit_workers(design: Design, outcome: NDArray, counts: NDArray) -> WorkerFit:
         RankError: Some columns are not identified.
     """
     degrees_of_freedom(len(outcome), len(counts) + int(design.free.sum()))
-    products, right = np.zeros((design.width, design.width)), np.zeros(design.width)
+    # Columns that every row uses would double the sparse work, so they travel with the outcome as a dense array.
+    plain = {design.columns[name].start: term.values for name, term in design.terms.items() if term.codes is None}
+    products, border = np.zeros((design.width, design.width)), np.zeros((design.width, len(plain) + 1))
     for block in blocks(counts):
-        matrix = block.contrast(design.matrix(block.rows))
+        matrix = block.contrast(design.matrix(block.rows, grouped_only=True))
+        dense = block.signs @ np.column_stack([np.asarray(column)[block.rows] for column in (*plain.values(), outcome)])
+        dense *= block.scale[:, None]
         add_product(products, matrix, matrix)
-        right += matrix.T @ (block.scale * (block.signs @ outcome[block.rows]))
+        border += matrix.T @ dense
+        border[list(plain)] += np.einsum("ri,rj->ij", dense[:, :-1], dense)
+    products[:, list(plain)], products[list(plain)] = border[:, :-1], border[:, :-1].T
     inverse = design.invert(products, "the worker effects")
-    return WorkerFit.at(design, outcome, counts, inverse @ right, inverse)
+    return WorkerFit.at(design, outcome, counts, inverse @ border[:, -1], inverse)
 
 
 class Reweighting:

@@ -42,7 +42,7 @@ _NOTES = [
     "The panel shows the estimator on real data, and says nothing about agglomeration. Employment counts the players "
     "on an area's payrolls, so it mostly tells areas with two teams from those with one.",
     "Salaries are assumed to peak at 32. That choice moves worker effects by cohort and area effects by year, but no "
-    "comparison of areas within a year.",
+    "comparison of area effects within a year.",
 ]
 _SETTINGS = """
 [params]

@@ -10,6 +10,7 @@ from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Serie
 from jaxsearch.models.core.study import Frames
 
 _PARTS = ("log_wage", "worker", "age", "industry", "within_industry", "area_detrended", "time", "residual")
+_RATIOS = {"max_min": "Max/min", "p90_p10": "P90/P10", "p75_p25": "P75/P25"}
 _METHODS = {"plug_in": "Raw", "homoskedastic": "Homoskedastic", "leave_out": "Leave-out"}
 
 
@@ -83,7 +84,7 @@ def _second_stage(tables: Frames, record: Mapping[str, Any], variable: str) -> l
         )
     chart = Lines(f"Slope on {variable.replace('_', ' ')}", series, "", "Estimate", points=True, zero_line=True)
     parts: list[Sheet | Panel] = [
-        Sheet("Second stage", table, note, "second_stage"),
+        Sheet("Second stage", table.rename(columns={"first_stage_f": "first-stage F"}), note, "second_stage"),
         Panel("The slope by method", "Bars are 1.96 analytic standard errors either side.", [chart]),
         Sheet("Fit of the second stage", tables["second_stage_fit"], "", "second_stage_fit", folded=True),
     ]
@@ -110,14 +111,17 @@ def _decomposition(tables: Frames) -> Section:
         )
     ]
     text = "An effect explains much when it both varies and moves with wages. These are raw moments, over all rows."
-    note = "Across areas, averaged over years. Net wages hold workers and industries fixed; residual wages, the regressors too."
+    note = "Means over years. Net wages hold people and industries fixed; residual wages, regressors too."
     rounded = table.round(10)
     parts: list[Sheet | Panel] = [
         Panel("The parts of the log wage", text, charts),
         Sheet(
-            "Variance decomposition", rounded, "corr area is with the detrended area effect.", "variance_decomposition"
+            "Variance decomposition",
+            rounded,
+            "The last column is the correlation with the detrended area effect.",
+            "variance_decomposition",
         ),
-        Sheet("Disparities between areas", tables["disparities"], note, "disparities"),
+        Sheet("Disparities between areas", tables["disparities"].rename(columns=_RATIOS), note, "disparities"),
         Sheet("Share of variance explained", tables["nested_r_squared"], "", "nested_r_squared"),
     ]
     if (name := "aggregate_variance_decomposition") in tables:
@@ -127,7 +131,8 @@ def _decomposition(tables: Frames) -> Section:
 
 def _sorting(tables: Frames) -> Section:
     table = tables["sorting"]
-    levels = {"Over workers": table[table["level"] == "worker"], "Over area-years": table[table["level"] == "area"]}
+    shown = table.assign(standard_deviation=np.sqrt(table["area_variance"].where(table["area_variance"] > 0)))
+    levels = {"Over workers": shown[shown["level"] == "worker"], "Over area-years": shown[shown["level"] == "area"]}
     charts = [
         Lines(
             title,
@@ -139,7 +144,7 @@ def _sorting(tables: Frames) -> Section:
             column.replace("_", " ").capitalize(),
             zero_line=True,
         )
-        for column, title in (("correlation", "Worker and area effects"), ("area_variance", "Area effects"))
+        for column, title in (("correlation", "Worker and area effects"), ("standard_deviation", "Area effects"))
     ]
     text = (
         "Area effects are learnt from movers. An error in one enters the effects of its workers with the opposite "

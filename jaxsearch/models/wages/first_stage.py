@@ -50,13 +50,13 @@ def _design(
     data: Data, panel: Panel, layout: Layout, by_industry: Mapping[str, NDArray], weights: NDArray | None = None
 ) -> Design:
     params, industries = data.params, list(layout.industries)
-    groups = layout.industry
+    groups = layout.industry.astype(np.intp)
     if params.centering == "industry_year":
         groups = groups * panel.shape[1] + panel["year"]
     sizes = np.maximum(np.bincount(groups, weights), 1)
 
     def centred(values: NDArray) -> NDArray:
-        gaps = values - (np.bincount(groups, values if weights is None else values * weights) / sizes)[groups]
+        gaps = values - (np.bincount(groups, values if weights is None else values * weights) / sizes).take(groups)
         # A variable that is constant in a group must come out as zero, or its rounding error would get a slope.
         gaps[np.abs(gaps) <= 1e-11 * np.abs(values)] = 0.0
         return gaps

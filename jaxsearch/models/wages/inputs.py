@@ -105,7 +105,7 @@ def assemble(table: Table, cells: Table | None, areas: Table | None, params: Par
     if params.missing_values == "drop":
         for keys, named in found.items():
             if named:
-                unknown = np.isnan(list(named.values())).any(axis=0)
+                unknown = np.isnan(np.sum(list(named.values()), axis=0))
                 whole = whole.without(unknown[_positions(whole, keys)], MISSING)
     sample = connected(whole)
     _require_values(sample, CELL_KEYS, {n: found[CELL_KEYS][n] for n in params.interactions}, variables.sources)

@@ -49,8 +49,8 @@ class Panel:
         return self.places().astype(np.intp) * self.shape[2] + self["industry"]
 
     def take(self, rows: NDArray) -> "Panel":
-        """Return some rows, by position or by mask."""
-        return replace(self, columns={name: values[rows] for name, values in self.columns.items()})
+        """Return the rows at some positions."""
+        return replace(self, columns={name: values.take(rows) for name, values in self.columns.items()})
 
     def without(self, unwanted: NDArray, reason: str) -> "Panel":
         """Leave rows out, and record why."""
@@ -62,7 +62,7 @@ class Panel:
             name: pd.array(self.labels[name]).take(self[name][unwanted], allow_fill=True) for name in _IDENTIFIERS[:4]
         }
         record = pd.DataFrame(keys).assign(reason=reason)
-        return replace(self.take(~unwanted), dropped=(*self.dropped, record))
+        return replace(self.take(np.flatnonzero(~unwanted)), dropped=(*self.dropped, record))
 
 
 def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried: Sequence[str] = ()) -> Panel:
@@ -129,12 +129,22 @@ def _with_log_wage(table: Table, panel: Panel, params: Params) -> Panel:
     return panel
 
 
+def _sorted(key: NDArray) -> tuple[NDArray, NDArray]:
+    """Return sorted keys and their positions. Sorting the two as one number is several times faster than argsort."""
+    bits = len(key).bit_length()
+    if int(key.max()).bit_length() + bits > 63:
+        return np.sort(key), np.argsort(key)
+    packed = key << bits
+    packed |= np.arange(len(key))
+    packed.sort()
+    return packed >> bits, packed & (2**bits - 1)
+
+
 def _one_row_a_year(table: Table, panel: Panel, params: Params) -> Panel:
     key = panel["worker"].astype(np.int64) * panel.shape[1] + panel["year"]
     if (key[1:] > key[:-1]).all():
         return panel
-    order = np.argsort(key)
-    key = key[order]
+    key, order = _sorted(key)
     earlier = np.append(key[1:] == key[:-1], False)
     repeated = earlier | np.roll(earlier, 1)
     # Ties in the wage are settled by the other columns, and never by the order of the file.

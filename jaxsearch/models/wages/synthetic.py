@@ -16,6 +16,7 @@ SLOPES = {"log_specialization": 0.021, "log_establishments": -0.014, "profession
 FLAT_AGE, AGE_CURVATURE = 50, -0.00025
 # The shares of workers with 2 to 6 rows, which give the paper's 3.4 rows a worker.
 _SPELLS = (0.33, 0.26, 0.18, 0.14, 0.09)
+_OPTIONS = ("workers", "areas", "industries", "move_rate", "noise")
 
 
 @dataclass(frozen=True)
@@ -32,7 +33,7 @@ class Economy:
     endogeneity: float = 12.0
     """How log density responds to an area's lasting productivity shock. Density in 1936 does not."""
     move_rate: float = 0.1
-    """The chance of drawing a new area between two rows, and apart from that of drawing a new industry."""
+    """The chance of drawing a new area between two rows and, independently, a new industry."""
     noise: float = 0.198
     """The standard deviation of a row's error."""
 
@@ -84,6 +85,8 @@ def simulate(economy: Economy, seed: int = 0) -> Simulation:
     """Draw areas, careers and wages from equations (8) and (10). Moves are independent of the errors."""
     if min(economy.workers, economy.areas, economy.industries) < 2 or seed < 0:
         raise InputError("A simulation needs at least 2 workers, areas and industries, and a seed of 0 or more.")
+    if not (0 < economy.move_rate <= 1 and 0 <= economy.noise < np.inf):
+        raise InputError("A simulation needs a move rate above 0 and at most 1, and a noise of 0 or more.")
     rng, shape = np.random.default_rng(seed), (economy.areas, len(YEARS), economy.industries)
     areas, unexplained = _areas(economy, rng)
     density = areas["log_density"].mean(axis=1)
@@ -174,9 +177,9 @@ def prepare_synthetic(economy: Economy, seed: int = 0) -> Prepared:
     tables = {name: getattr(simulation, name).round(4) for name in ("panel", "cells", "areas")}
     notes = [
         f"The data are synthetic: {economy.workers:,} workers in {economy.areas} areas and {economy.industries} "
-        f"industries, from seed {seed}.",
+        f"industries, with a move rate of {economy.move_rate:g} and noise of {economy.noise:g}, from seed {seed}.",
         f"The true elasticity of wages to density is {economy.elasticity}. Abler workers live in denser areas, and "
-        "productive areas grow denser, so only the instrumented regression on the worker panel is consistent.",
+        "productive areas grow denser, so comparisons across areas need both the worker panel and an instrument.",
     ]
     return Prepared(
         tables, config_head("wages", "People against places in a synthetic panel", notes, tables) + _SETTINGS
@@ -185,11 +188,14 @@ def prepare_synthetic(economy: Economy, seed: int = 0) -> Prepared:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command-line arguments."""
-    for name in ("workers", "areas", "industries"):
-        parser.add_argument(f"--{name}", type=int, default=getattr(Economy, name), help="default: %(default)s")
+    for name in _OPTIONS:
+        default = getattr(Economy, name)
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", type=type(default), default=default, help=f"default: {default}"
+        )
     parser.add_argument("--seed", type=int, default=0)
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
     """Run the step on parsed arguments."""
-    return prepare_synthetic(Economy(args.workers, args.areas, args.industries), args.seed)
+    return prepare_synthetic(Economy(**{name: getattr(args, name) for name in _OPTIONS}), args.seed)
