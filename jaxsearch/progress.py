@@ -1,12 +1,14 @@
 """Progress on standard error: bars on a terminal, and plain lines in a log."""
 
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TypeVar
 
 from tqdm import tqdm
 
+_Item = TypeVar("_Item")
 _shown: ContextVar[bool] = ContextVar("shown", default=False)
 
 
@@ -39,3 +41,11 @@ def bar(description: str, total: int, initial: int = 0) -> tqdm:
         maxinterval=pause,
         disable=not _shown.get(),
     )
+
+
+def over(description: str, items: Iterable[_Item], total: int) -> Iterator[_Item]:
+    """Yield `items` under a progress bar."""
+    with bar(description, total) as shown:
+        for item in items:
+            yield item
+            shown.update()

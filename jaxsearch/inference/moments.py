@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 from jaxsearch import progress
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.inference.parameters import ParameterSpace, family
+from jaxsearch.numerics.batches import map_threads, on_cpu
 
 # Moments whose correlation matrix has an eigenvalue below this repeat one another.
 _REDUNDANT = 1e-9
-_COLUMNS_AT_ONCE = 8
+_COLUMNS_AT_ONCE = 24
 
 
 @dataclass(frozen=True)
@@ -93,17 +94,21 @@ class Predictions(eqx.Module):
 
     @eqx.filter_jit
     def _along(self, raw: NDArray, directions: NDArray) -> tuple[Array, Array]:
-        return jax.vmap(lambda direction: jax.jvp(self, (raw,), (direction,)), out_axes=(None, 0))(directions)
+        value, slope = jax.linearize(self, raw)
+        # A CPU core is fastest on one column, which fits its cache.
+        return value, (jax.lax.map(slope, directions) if on_cpu() else jax.vmap(slope)(directions))
 
     def linearise(self, raw: NDArray) -> tuple[NDArray, NDArray]:
         """Return the moments and their exact Jacobian, by forward mode, a few columns at a time."""
-        width, columns = min(_COLUMNS_AT_ONCE, raw.size), []
-        with progress.bar("Jacobian", raw.size) as bar:
-            for first in range(0, raw.size, width):
-                value, block = self._along(raw, np.eye(width, raw.size, first))
-                columns.append(np.asarray(block)[: raw.size - first])
-                bar.update(len(columns[-1]))
-        return np.asarray(value), np.concatenate(columns).T
+        width = min(_COLUMNS_AT_ONCE, raw.size)
+
+        def block(first: int) -> tuple[NDArray, NDArray]:
+            value, columns = self._along(raw, np.eye(width, raw.size, first))
+            return np.asarray(value), np.asarray(columns)[: raw.size - first]
+
+        firsts = range(0, raw.size, width)
+        blocks = list(progress.over("Jacobian", map_threads(block, firsts), len(firsts)))
+        return blocks[0][0], np.concatenate([columns for _, columns in blocks]).T
 
 
 class Objective(eqx.Module):

@@ -1,6 +1,8 @@
-"""Running a function on batches: vmap within a device, and shard_map across devices."""
+"""Running a function many times: vmap within a device, shard_map across devices, and threads across cores."""
 
-from collections.abc import Callable, Sequence
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -9,6 +11,31 @@ import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
+
+_MOST_CORES = 16
+
+
+def on_cpu() -> bool:
+    """Whether JAX computes on the CPU."""
+    return jax.default_backend() == "cpu"
+
+
+def usable_cores() -> int:
+    """Return how many cores to keep busy."""
+    return min(len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1, _MOST_CORES)
+
+
+def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterator[Any]:
+    """Yield `function` of each item in order, with one call for each CPU core at a time.
+
+    The operations of a solve are too small for the compiler to share among cores. The first item runs alone, so that
+    programs compile once.
+    """
+    yield from map(function, items[:1])
+    workers = usable_cores() if on_cpu() else 1
+    with ThreadPoolExecutor(workers) as pool:
+        for first in range(1, len(items), 8 * workers):
+            yield from pool.map(function, items[first : first + 8 * workers])
 
 
 @eqx.filter_jit

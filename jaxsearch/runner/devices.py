@@ -11,9 +11,9 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from jaxsearch.errors import InputError
+from jaxsearch.numerics.batches import usable_cores
 
 _CACHE_BYTES = 4 * 2**30
-_MOST_CPU_DEVICES = 16
 
 
 def enable_cache() -> list[str]:
@@ -57,9 +57,8 @@ def request_cpu_devices(count: int | None) -> None:
     if jax.config.values["jax_num_cpu_devices"] < 0 and "xla_force_host_platform_device_count" not in os.environ.get(
         "XLA_FLAGS", ""
     ):
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         with suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", count or min(cores, _MOST_CPU_DEVICES))
+            jax.config.update("jax_num_cpu_devices", count or usable_cores())
 
 
 def choose_devices(count: int | None) -> list[jax.Device]:

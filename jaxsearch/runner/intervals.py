@@ -10,6 +10,7 @@ from scipy.stats import norm
 from jaxsearch import progress
 from jaxsearch.models.core.model import Axes, Outcomes, key_columns
 from jaxsearch.models.core.study import Stage
+from jaxsearch.numerics.batches import map_threads
 from jaxsearch.runner.fitted import Fitted
 
 
@@ -34,11 +35,12 @@ def delta_stage(fitted: Fitted) -> Stage:
     centre, nudges = fitted.outcomes(fitted.fit.values), list(fitted.fit.nudges() or ())
     levels = {name: flat(table) for name, table in centre.items()}
     squares = {name: 0 * level for name, level in levels.items()}
-    with progress.bar("directions", len(nudges)) as bar:
-        for values, weight in nudges:
-            for name, table in fitted.outcomes(values).items():
-                squares[name] += weight * (flat(table) - levels[name]) ** 2
-            bar.update()
+
+    def squared_changes(nudge: tuple[NDArray, float]) -> dict[str, NDArray]:
+        return {name: nudge[1] * (flat(table) - levels[name]) ** 2 for name, table in fitted.outcomes(nudge[0]).items()}
+
+    for found in progress.over("directions", map_threads(squared_changes, nudges), len(nudges)):
+        squares = {name: total + found[name] for name, total in squares.items()}
     level, labels = fitted.job.config.values.intervals.level, fitted.labels
     stage = Stage(facts={"level": level}, warnings=fitted.warnings())
     for name, table in centre.items():

@@ -2,7 +2,6 @@
 
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.typing import NDArray
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
 from jaxsearch.models.core.study import Resampler
-from jaxsearch.numerics.batches import map_batch
+from jaxsearch.numerics.batches import map_batch, map_threads
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.intervals import flat
@@ -116,10 +115,7 @@ class Replications:
         def one(values: NDArray) -> dict[str, NDArray]:
             return {f"table {name}": flat(table) for name, table in self.fitted.outcomes(values).items()}
 
-        # These reuse the programs of the earlier stages, and threads overlap their small operations.
-        rows = [one(parameters[0])]
-        with ThreadPoolExecutor(len(self.devices)) as pool:
-            rows += pool.map(one, parameters[1:])
+        rows = list(map_threads(one, list(parameters)))
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 

@@ -89,7 +89,8 @@ class MomentEstimator(Estimator):
         return self._parametrisation.build(self.space.start)
 
     def estimate(self) -> tuple[Stage, Arrays]:
-        steps = refine_levels(self.starting_model()).steps
+        # The start only has to lead near the estimate, where the grids are checked in earnest.
+        steps = refine_levels(self.starting_model(), slack=10).steps
         estimate = estimate_moments(self.problem(steps), self.settings)
         while True:
             model = self.parametrisation(steps).build(jnp.asarray(estimate.values))

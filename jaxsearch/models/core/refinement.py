@@ -74,11 +74,11 @@ def solved_outcomes(model: Model) -> Tables | None:
     return evaluate_outcomes(model, solution) if solution.converged else None
 
 
-def refine_levels(model: Model, change: Callable[[Model], Model] = lambda model: model) -> Refined:
-    """Refine a model's grids until its outcomes, after `change`, meet its tolerance."""
+def refine_levels(model: Model, change: Callable[[Model], Model] = lambda model: model, slack: float = 1) -> Refined:
+    """Refine a model's grids until its outcomes, after `change`, meet `slack` times its tolerance."""
     floors = model.error_floors()
 
     def scale(_: str, name: str, values: np.ndarray) -> np.ndarray:
         return np.maximum(np.abs(values), floors.get(name, 1e-6 * largest(values)))
 
-    return refine(model, lambda model: solved_outcomes(change(model)), scale, model.grid_tolerance)
+    return refine(model, lambda model: solved_outcomes(change(model)), scale, slack * model.grid_tolerance)

@@ -75,8 +75,8 @@ class Offers(eqx.Module):
 class ValueGrid(eqx.Module):
     """Nodes from the lowest value of unemployment to above the best job, evenly spaced in log(1 + v / scale).
 
-    `scale` is the width, in value, of the offer distribution at the foot of the job ladder. Both it and the top follow
-    the parameters smoothly, so the grid never needs clipping and derivatives are those of the numbers returned.
+    `scale` is a third of the width, in value, of the offer distribution at the foot of the job ladder, where the
+    thresholds of the unemployed lie. Both it and the top follow the parameters smoothly, so the grid never needs clipping and derivatives are those of the numbers returned.
     Values are measured from the first node.
     """
 
@@ -100,7 +100,7 @@ class ValueGrid(eqx.Module):
         headroom = jnp.maximum(model.wage_ceiling - reservation_wage, 0.01 * model.wage_range)
         top = soft_largest(self.unemployed + headroom / discount, 32)
         steepness = (discount + offers.to_employed.sum(axis=1)) / offers.wages.deviation
-        self.scale = jnp.mean(steepness**2) ** -0.5
+        self.scale = jnp.mean(steepness**2) ** -0.5 / 3
         self.growth = jnp.log1p(top / self.scale) / (size - 1)
         self.nodes = self.value(jnp.arange(size))
         self.tail = (self.growth * (self.nodes + self.scale))[:, None] * tail_matrix(size)
