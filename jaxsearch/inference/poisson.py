@@ -4,7 +4,6 @@ The mean of a cell is exp(offset + coefficients . regressors + row effect + colu
 form, and Newton's method finds the rest. Everything here works under jit, vmap and differentiation.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
@@ -39,6 +38,11 @@ class PoissonFit(eqx.Module):
     coefficients: Float[Array, " regressor"]
     covariance: Float[Array, "regressor regressor"]
     """The sandwich clustered by (row, column) across tables, times G / (G - 1) for G clusters."""
+    jackknife_covariance: Float[Array, "regressor regressor"]
+    """From leaving out each cluster, to first order. The sandwich is too small when a few cells dominate; this is not.
+
+    It is NaN if the estimate rests on a single cluster.
+    """
     identified: Bool[Array, ""]
     """False if the effects absorb a regressor, or the likelihood rises without end."""
     residual: Float[Array, ""]
@@ -75,24 +79,27 @@ def _fitted(problem: _Problem, unknowns: Array) -> tuple[Cells, Array]:
     return factor[..., None] * kernel, jnp.log(_nonzero(factor)) - top
 
 
-def _column_solver(fitted: Cells) -> Callable[[Array], Array]:
-    """Return the inverse of the column effects' information, with the row effects concentrated out."""
+def _column_factor(fitted: Cells) -> Float[Array, "table column column"]:
+    """Return the Cholesky factor of the column effects' information, with the row effects concentrated out."""
     rows, columns = fitted.sum(axis=2), fitted.sum(axis=1)
     scaled = fitted / jnp.sqrt(_nonzero(rows))[..., None]
     # The information is singular along a common shift of the effects, which this term of rank one pins.
     pin = columns[:, :, None] * columns[:, None, :] / _nonzero(columns.sum(axis=1))[:, None, None]
     diagonal = _nonzero(columns)[:, :, None] * jnp.eye(columns.shape[1])
-    factor = jnp.linalg.cholesky(diagonal - jnp.einsum("tri,trj->tij", scaled, scaled) + pin)
-    return lambda target: cho_solve((factor, True), target[..., None])[..., 0]
+    return jnp.linalg.cholesky(diagonal - jnp.einsum("tri,trj->tij", scaled, scaled) + pin)
 
 
-def _partial_out(regressors: Regressors, fitted: Cells, solve: Callable[[Array], Array]) -> tuple[Regressors, Array]:
+def _solve_columns(factor: Array, target: Float[Array, "table column"]) -> Array:
+    return cho_solve((factor, True), target[..., None])[..., 0]
+
+
+def _partial_out(regressors: Regressors, fitted: Cells, factor: Array) -> tuple[Regressors, Array]:
     """Return the regressors' residuals on both sets of effects, weighted by `fitted`, and their column effects."""
 
     def within_rows(values: Array) -> Array:
         return values - (jnp.sum(fitted * values, axis=-1) / _nonzero(fitted.sum(axis=2)))[..., None]
 
-    effects = jax.vmap(solve)(jnp.sum(fitted * within_rows(regressors), axis=2))
+    effects = jax.vmap(_solve_columns, (None, 0))(factor, jnp.sum(fitted * within_rows(regressors), axis=2))
     return within_rows(regressors - effects[:, :, None, :]), effects
 
 
@@ -107,18 +114,17 @@ def _linearise(problem: _Problem, unknowns: Array) -> Linearisation:
     gaps = jnp.concatenate(
         [scores, jnp.log(jnp.where(problem.columns > 0, columns, 1.0) / _nonzero(problem.columns)).ravel()]
     )
-    solve_columns = _column_solver(fitted)
 
     def solve(target: Array) -> Array:
-        score, margins = _split(problem, target)
+        (score, margins), factor = _split(problem, target), _column_factor(fitted)
         # Gaps in totals sum to zero. Gaps in their logs do so only to first order, and the rest cannot be removed.
         margins -= jnp.sum(columns * margins, axis=1, keepdims=True) / _nonzero(columns.sum(axis=1, keepdims=True))
         margins *= columns
         if not len(score):
-            return solve_columns(margins).ravel()
-        residuals, effects = _partial_out(problem.regressors, fitted, solve_columns)
+            return _solve_columns(factor, margins).ravel()
+        residuals, effects = _partial_out(problem.regressors, fitted, factor)
         slopes = jnp.linalg.solve(_information(residuals, fitted), total * score - jnp.sum(effects * margins, (1, 2)))
-        return jnp.concatenate([slopes, (solve_columns(margins) - jnp.tensordot(slopes, effects, 1)).ravel()])
+        return jnp.concatenate([slopes, (_solve_columns(factor, margins) - jnp.tensordot(slopes, effects, 1)).ravel()])
 
     return gaps, solve
 
@@ -129,6 +135,29 @@ def _solve(problem: _Problem, tolerance: float, max_iterations: int) -> Root:
     effects = jnp.log(_nonzero(problem.columns) / _nonzero(_fitted(problem, start)[0].sum(axis=1)))
     start = start.at[len(problem.regressors) :].set(effects.ravel())
     return find_root(_linearise, problem, start, tolerance=tolerance, max_iterations=max_iterations, max_step=_MAX_STEP)
+
+
+def _deletion_shifts(counts: Cells, fitted: Cells, residuals: Regressors, factor: Array) -> Array:
+    """Return how far one Newton step moves the coefficients when a cluster is left out, by cluster and regressor."""
+    rows = _nonzero(fitted.sum(axis=2))[..., None]
+    inverse = cho_solve((factor, True), jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape))
+    shares = fitted / rows
+    mixed = shares @ inverse
+    distance = jnp.diagonal(inverse, axis1=1, axis2=2)[:, None, :] - 2 * mixed + jnp.sum(mixed * shares, 2)[..., None]
+    free = 1 - fitted * (1 / rows + distance)
+    # A cell that its effects fit exactly tells nothing about the coefficients, with or without its cluster.
+    inflated = residuals * jnp.where(free > _LEAST_INFORMATION, 1 / _nonzero(free), 0.0)
+    count, information = len(residuals), _information(residuals, fitted)
+    scores = jnp.sum((counts - fitted) * inflated, axis=1).reshape(count, -1).T
+    own = jnp.sum(inflated[:, None] * residuals[None] * fitted, axis=2).reshape(count, count, -1).transpose(2, 0, 1)
+    if count == 1:
+        remaining, shifts = (information - own)[:, 0, 0], scores / (information - own)[:, 0]
+    else:
+        remaining, shifts = (
+            jnp.linalg.det(information - own),
+            jnp.linalg.solve(information - own, scores[..., None])[..., 0],
+        )
+    return jnp.where(remaining[:, None] > _LEAST_INFORMATION * jnp.linalg.det(information), shifts, jnp.nan)
 
 
 def scale_to_margins(
@@ -176,11 +205,14 @@ def fit_poisson(
     problem = _Problem(log_kernel, standard, rows, columns, jnp.sum(counts * standard, axis=(1, 2, 3)) / total)
     root = _solve(problem, tolerance, max_iterations)
     fitted, _ = _fitted(problem, root.value)
-    residuals, _ = _partial_out(standard, fitted, _column_solver(fitted))
+    factor = _column_factor(fitted)
+    residuals, _ = _partial_out(standard, fitted, factor)
     information = _information(residuals, fitted)
     scores = jnp.sum((counts - fitted) * residuals, axis=1).reshape(len(regressors), -1)
     influence = jnp.linalg.solve(information, scores) / spread[:, None]
     clusters = jnp.sum(jnp.any(independent > 0, axis=0))
     identified = jnp.all(spread > 1e-12 * size) & (jnp.linalg.eigvalsh(information)[0] > _LEAST_INFORMATION * total)
     covariance = influence @ influence.T * clusters / (clusters - 1)
-    return PoissonFit(_split(problem, root.value)[0] / spread, covariance, identified, root.residual, root.converged)
+    shifts = _deletion_shifts(counts, fitted, residuals, factor) / spread
+    coefficients, jackknife = _split(problem, root.value)[0] / spread, shifts.T @ shifts * (clusters - 1) / clusters
+    return PoissonFit(coefficients, covariance, jackknife, identified, root.residual, root.converged)

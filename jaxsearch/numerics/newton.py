@@ -75,10 +75,11 @@ def _root(parameters: Any, start: Array, *, linearise: Callable, limits: _Limits
     def advance(state: _State) -> _State:
         trial, first = state.point + state.step, state.passes == 0
         gap, solve = linearise(parameters, trial)
-        step, norm = -solve(gap), jnp.sqrt(jnp.sum(gap**2))
-        step /= jnp.maximum(1.0, jnp.max(jnp.abs(step)) / limits.max_step)
+        norm = jnp.sqrt(jnp.sum(gap**2))
         # The CPU back end's max can drop a NaN, and a sum cannot.
         residual = jnp.max(jnp.abs(gap)) + 0 * norm
+        step = jax.lax.cond(residual > limits.tolerance, lambda: -solve(gap), lambda: jnp.zeros_like(gap))
+        step /= jnp.maximum(1.0, jnp.max(jnp.abs(step)) / limits.max_step)
         ceiling = jnp.where(first, _FIRST_ALLOWANCE * norm, jnp.maximum(state.ceiling / 2, norm))
         taken = _State(trial, step, residual, ceiling, state.passes + 1)
         shortened = state._replace(step=state.step / 2, passes=state.passes + 1)

@@ -78,6 +78,8 @@ class Production(NamedTuple):
     log_output: Float[Array, " location"]
     cost_share: Markets
     log_marginal_product: Markets
+    log_marginal_revenue: Float[Array, " location"]
+    """Of one more unit of the CES composite of skills."""
 
 
 def production(model: Parameters, employment: Markets) -> Production:
@@ -87,7 +89,16 @@ def production(model: Parameters, employment: Markets) -> Production:
     log_sum = jax.nn.logsumexp(terms, axis=0)
     log_output, log_share = model.returns_to_scale * log_sum / model.ces_exponent, terms - log_sum
     log_marginal_product = jnp.log(model.returns_to_scale) + log_output + log_share - log_employment
-    return Production(log_output, jnp.exp(log_share), log_marginal_product)
+    log_marginal_revenue = jnp.log(model.returns_to_scale) + log_output - log_sum / model.ces_exponent
+    return Production(log_output, jnp.exp(log_share), log_marginal_product, log_marginal_revenue)
+
+
+def unit_cost(model: Parameters, log_cost: Markets) -> tuple[Float[Array, " location"], Markets]:
+    """Return the log of the least cost of a unit of the composite, and each skill's share, at these costs a worker."""
+    elasticity = model.substitution_elasticity
+    terms = elasticity * jnp.log(model.productivity) + (1 - elasticity) * log_cost
+    log_sum = jax.nn.logsumexp(terms, axis=0)
+    return log_sum / (1 - elasticity), jnp.exp(terms - log_sum)
 
 
 def filled(model: Parameters, totals: Array) -> Array:

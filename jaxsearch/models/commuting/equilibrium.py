@@ -5,13 +5,16 @@ Eliminating them, location by location and in closed form, leaves a dense system
 (S + 1) N. No array is larger than the flows.
 """
 
+from functools import partial
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import lu_factor, lu_solve
 from jaxtyping import Array, Float
 
 from jaxsearch.models.commuting import equations
-from jaxsearch.models.commuting.parameters import Markets, Parameters
+from jaxsearch.models.commuting.parameters import Flows, Markets, Parameters
 from jaxsearch.models.core.model import Solution
 from jaxsearch.numerics.newton import Linearisation, find_root
 
@@ -34,58 +37,86 @@ class Equilibrium(Solution):
         return jax.nn.sigmoid(self.log_odds)
 
 
+class _Point(NamedTuple):
+    """What the equations and their Jacobian share."""
+
+    probability: Markets
+    searchers: Flows
+    by_workplace: Markets
+    earned: Markets
+    markup: Markets
+    cost_share: Markets
+    least_cost_share: Markets
+
+
 def linearise(model: Parameters, unknowns: Unknowns) -> Linearisation:
     """Return the labour (16) and housing (25) equations in logs, and the inverse of their Jacobian."""
     log_odds, log_price = unknowns[:-1], unknowns[-1]
-    skills, size = log_odds.shape
-    probability, live = jax.nn.sigmoid(log_odds), model.inhabited
+    probability = jax.nn.sigmoid(log_odds)
     searchers = equations.search(model, probability, log_price).searchers
-    income = equations.expected_income(probability, model.wage, model.benefit)
-    by_workplace, earned = equations.filled(model, searchers.sum(axis=1)), jnp.sum(searchers * income, axis=2)
-    spending = equations.filled(model, earned.sum(axis=0))
+    by_workplace = equations.filled(model, searchers.sum(axis=1))
     firms = equations.production(model, probability * by_workplace)
     markup = equations.recruiting_markup(model, log_odds)
-    labour = firms.log_marginal_product - jnp.log(model.wage * (1 + markup))
-    housing = log_price + jnp.log(model.land / (model.housing_share * spending))
-    gaps = jnp.where(live, jnp.vstack([labour, housing]), unknowns)
+    log_cost = jnp.log(model.wage * (1 + markup))
+    log_unit_cost, least_cost_share = equations.unit_cost(model, log_cost)
+    excess = firms.log_marginal_product - log_cost
+    # Marginal products equal costs if their gaps are all alike and the marginal unit breaks even. In that form an
+    # error in the mix of skills cannot pass for a loss, which would send Newton's method towards a shutdown.
+    labour = excess - excess.mean(axis=0) + firms.log_marginal_revenue - log_unit_cost
 
-    # How a market's own log odds move the appeal of its pairs, its employment, its mark-up and residents' incomes.
-    density = probability * (1 - probability)
-    pull = model.frechet_shape * density[:, None, :] * equations.net_income_slope(model, probability)
+    earned = jnp.sum(searchers * equations.expected_income(probability, model.wage, model.benefit), axis=2)
+    housing = log_price + jnp.log(model.land / (model.housing_share * equations.filled(model, earned.sum(axis=0))))
+    point = _Point(probability, searchers, by_workplace, earned, markup, firms.cost_share, least_cost_share)
+    return jnp.where(model.inhabited, jnp.vstack([labour, housing]), unknowns), partial(_solve_linear, model, point)
+
+
+def _local_inverse(model: Parameters, point: _Point, supply: Markets) -> tuple[Array, Array]:
+    """Invert each location's labour equations in its own log odds, given d log employment / d log odds.
+
+    Also return how the log odds respond when something else pushes log employment down. Both are arrays by skill,
+    skill and location.
+    """
+    skills, eta = len(supply), model.matching_elasticity
+    dearer = point.markup / (1 + point.markup) * eta / (1 - eta)
+    # An equation moves by `own` times its skill's log employment, and by `shared` times each skill's.
+    own, decline = model.ces_exponent - 1, (model.returns_to_scale - 1) * point.cost_share
+    shared, diagonal = decline - own / skills, own * supply - dearer
+    # The block is a diagonal plus one of rank one, which Sherman and Morrison's formula inverts.
+    profit = (decline * supply - point.least_cost_share * dearer) / diagonal
+    inverse = (jnp.eye(skills)[:, :, None] - (profit - 1 / skills) / profit.sum(axis=0)) / diagonal[:, None, :]
+    return inverse, own * inverse + inverse.sum(axis=1, keepdims=True) * shared
+
+
+def _solve_linear(model: Parameters, point: _Point, target: Unknowns) -> Unknowns:
+    probability, searchers, live = point.probability, point.searchers, model.inhabited
+    (skills, size), spending = probability.shape, equations.filled(model, point.earned.sum(axis=0))
+
+    # How a market's own log odds move the appeal of its pairs, its employment, and the income of each residence.
+    density = (probability * (1 - probability))[:, None, :]
+    pull = model.frechet_shape * density * equations.net_income_slope(model, probability)
     attracted = jnp.sum(searchers * pull, axis=1)
-    supply = 1 - probability + attracted / by_workplace
-    dearer = markup / (1 + markup) * model.matching_elasticity / (1 - model.matching_elasticity)
-    gain = density[:, None, :] * (model.wage[:, None, :] - model.benefit[:, :, None])
-    richer = searchers * (pull * income + gain) / spending[:, None]
-
-    # Log marginal products move by `own` times a skill's log employment, and `shared` times its cost-weighted mean.
-    own, shared = model.ces_exponent - 1, model.returns_to_scale - model.ces_exponent
-    diagonal = own * supply - dearer
-    spill = shared * firms.cost_share * supply / diagonal
-    # Each location's block is a diagonal plus one of rank one, which Sherman and Morrison's formula inverts.
-    identity = jnp.eye(skills)[:, :, None]
-    inverse = (identity - (spill / (1 + spill.sum(axis=0)))[None]) / diagonal[:, None, :]
-    response = own * inverse + shared * inverse.sum(axis=1, keepdims=True) * firms.cost_share[None]
+    inverse, response = _local_inverse(model, point, 1 - probability + attracted / point.by_workplace)
+    income = equations.expected_income(probability, model.wage, model.benefit)
+    gain = density * (model.wage[:, None, :] - model.benefit[:, :, None])
+    richer = searchers * (pull * income + gain) * (1 / spending)[:, None]
 
     # The dense unknowns are log prices, then log total appeals. Both push log employment down.
-    aversion = model.frechet_shape * model.housing_share
-    pushes = jnp.concatenate([aversion * searchers / by_workplace[:, None, :], identity * live], axis=1)
-    odds_by_dense = sum(response[:, skill, None, :] * pushes[skill] for skill in range(skills))
-    dense_by_odds = jnp.concatenate([richer, identity * (attracted / model.labor_force[:, None])[:, None, :]], axis=1)
+    aversion, identity = model.frechet_shape * model.housing_share, jnp.eye(skills)[:, :, None]
+    by_price = response * aversion / point.by_workplace
+    odds_by_price = sum(by_price[:, skill, None, :] * searchers[skill] for skill in range(skills))
+    odds_by_dense = jnp.concatenate([odds_by_price, response * live], axis=1)
+    dense_by_odds = jnp.concatenate([richer, identity * attracted / model.labor_force[:, None]], axis=1)
     direct = jnp.block(
         [
-            [jnp.where(live, 1 + aversion, 1.0) * jnp.eye(size), (earned / spending).T],
+            [jnp.where(live, 1 + aversion, 1.0) * jnp.eye(size), (point.earned / spending).T],
             [aversion * searchers.sum(axis=2) / model.labor_force[:, None], jnp.eye(skills)],
         ]
     )
     factor = lu_factor(direct - jnp.einsum("sai,sbi->ab", dense_by_odds, odds_by_dense))
 
-    def solve(target: Unknowns) -> Unknowns:
-        local = jnp.where(live, jnp.sum(inverse * target[None, :-1], axis=1), target[:-1])
-        dense = lu_solve(factor, jnp.pad(target[-1], (0, skills)) + jnp.sum(dense_by_odds * local[:, None, :], (0, 2)))
-        return jnp.vstack([local + jnp.sum(odds_by_dense * dense[:, None], axis=1), dense[:size]])
-
-    return gaps, solve
+    local = jnp.where(live, jnp.sum(inverse * target[:-1], axis=1), target[:-1])
+    dense = lu_solve(factor, jnp.pad(target[-1], (0, skills)) + jnp.sum(dense_by_odds * local[:, None, :], (0, 2)))
+    return jnp.vstack([local + jnp.sum(odds_by_dense * dense[:, None], axis=1), dense[:size]])
 
 
 def _start(model: Parameters) -> Unknowns:

@@ -23,8 +23,8 @@ Estimates = dict[str, list[ShapeEstimate]]
 
 _KEYS = ("zone", "method", "area", "rise", "skill", "location")
 _NUDGE = 1e-4
-# In simulations the clustered errors of zones with fewer locations than this were clearly too small.
-_FEW_LOCATIONS = 10
+# The usual rule of thumb for a first stage.
+_WEAK = 10
 
 
 class ShapeEstimator(Estimator):
@@ -34,8 +34,11 @@ class ShapeEstimator(Estimator):
         self.region, self.sweep = region, sweep
         self.methods: Sequence[str] = settings.methods if settings else ()
         self.gmm = self._prepare_gmm(settings.minimum_wage_skill) if settings and "gmm" in self.methods else []
-        for zone in (zone for zone in region.zones if self.methods and len(zone.locations) < 2):
-            raise InputError(f"There is one location{zone.place}, and so no choice to estimate. Drop or split it.")
+        for zone in (zone for zone in region.zones if self.methods and len(zone.locations) < 3):
+            raise InputError(
+                f"There are under 3 locations{zone.place}, too few to estimate the Fréchet shape with an error. Use "
+                "smaller locations, drop the zone, or give params.frechet_shape with no [estimate]."
+            )
 
     def _prepare_gmm(self, skill: str) -> list[Gmm]:
         region, index = self.region, self.region.skill_index(skill, "estimate.minimum_wage_skill")
@@ -91,7 +94,7 @@ class ShapeEstimator(Estimator):
         """Estimate, test that zones share their shape, and say what is missing."""
         if not self.methods:
             return Stage(), {}
-        stage = Stage({"estimates": self.table(self.found)})
+        stage, tests = Stage({"estimates": self.table(self.found)}), []
         for method, estimates in self.found.items():
             for zone, found in zip(self.region.zones, estimates, strict=True):
                 if found.failure and method != self.methods[0]:
@@ -100,23 +103,41 @@ class ShapeEstimator(Estimator):
                     cause = found.failure or f"It finds {found.estimate:.4g}, and the model needs more than 1."
                     advice = "Check the data, choose another method, or give params.frechet_shape with no [estimate]."
                     stage.failure = f"{method.upper()} gives no usable Fréchet shape{zone.place}. {cause} {advice}"
-        usable = stage.tables["estimates"].query("std_error > 0").groupby("method", sort=False)
-        tests = [{"method": m} | equal_shape_test(x["estimate"], x["std_error"]) for m, x in usable if len(x) > 1]
+            usable = [(found.estimate, found.cautious_error) for found in estimates if found.cautious_error > 0]
+            if len(usable) > 1:
+                tests.append({"method": method} | equal_shape_test(*zip(*usable, strict=True)))
         if tests:
             stage.tables["equal_shape"] = pd.DataFrame(tests)
-        if small := [zone.name for zone in self.region.zones if len(zone.locations) < _FEW_LOCATIONS]:
-            where = f" (zones {listing(small)})" if any(small) else ""
-            effect = ", and the test of equal shapes rejects too often" if tests else ""
-            stage.warnings.append(
-                f"With fewer than {_FEW_LOCATIONS} locations{where}, standard errors of the Fréchet shape tend to be "
-                f"too small{effect}."
-            )
+        stage.warnings += self._gmm_warnings()
         return stage, {method: np.array([x[:-1] for x in found]) for method, found in self.found.items()}
+
+    def _gmm_warnings(self) -> Iterator[str]:
+        weak = [
+            f"{strength:.2g}{zone.place}"
+            for zone, gmm, found in zip(self.region.zones, self.gmm, self.found.get("gmm", ()), strict=False)
+            if not found.failure and (strength := gmm.strength(found.estimate)) < _WEAK
+        ]
+        if weak:
+            yield (
+                f"GMM is weakly identified: changes in the minimum wage hardly predict those in expected income (F is "
+                f"{listing(weak)}, below {_WEAK}). Its estimate may be biased, and its standard error too small."
+            )
+        if self.gmm and self.region.params.unemployment_shrinkage:
+            yield (
+                "params.unemployment_shrinkage damps the changes in employment probabilities on which GMM rests, and "
+                "can bias it far towards 0. Prefer PPML, or set the shrinkage to 0."
+            )
 
     def restore(self, arrays: Arrays) -> "ShapeFit":
         """Take up stored estimates."""
         self.found = {method: [ShapeEstimate(*row) for row in arrays[method]] for method in self.methods}
         return ShapeFit(self)
+
+
+def _widened(draw: ShapeEstimate, original: ShapeEstimate) -> ShapeEstimate:
+    """Stretch a PPML draw about the estimate. Reweighting mimics the sandwich, and so shares its downward bias."""
+    stretch = original.jackknife_std_error / original.std_error if original.std_error > 0 else 1.0
+    return draw._replace(estimate=original.estimate + stretch * (draw.estimate - original.estimate))
 
 
 def _numbers(tables: Frames) -> NDArray:
@@ -166,6 +187,8 @@ class ShapeFit(Fit):
 
     def _replicate(self, seed: float) -> tuple[NDArray, bool]:
         found = self.estimator.run(np.random.default_rng([int(seed), 1]))
+        if "ppml" in found:
+            found["ppml"] = list(map(_widened, found["ppml"], self.estimator.found["ppml"]))
         shapes, failed = self.estimator.shapes(found), (np.full(len(self.values), np.nan), False)
         if not np.all(shapes > 1):
             return failed
@@ -199,7 +222,7 @@ class ShapeFit(Fit):
         """Carry the standard error of the shape, and no other uncertainty, to the outcomes."""
         if self.region.focus is None or not self.estimator.methods:
             return None
-        error = self.estimator.found[self.estimator.methods[0]][self.region.focus].std_error
+        error = self.estimator.found[self.estimator.methods[0]][self.region.focus].cautious_error
         values, place = self.values.copy(), len(self.names) + self.region.focus
         step = _NUDGE * values[place]
         values[place] += step

@@ -192,7 +192,7 @@ def _derivative(tables: Frames, scenario: Mapping[str, Any]) -> Section:
 
 def _estimates(tables: Frames, record: Mapping[str, Any]) -> Section:
     table, level = tables["estimates"].dropna(axis=1, how="all"), record["config"]["intervals"]["level"]
-    note = "PPML errors are clustered by ordered pair. GMM's J statistic has 1 degree of freedom."
+    note = "PPML errors are clustered by ordered pair; the jackknife's is the safer, and intervals and tests use it."
     if "bootstrap/estimates" in tables:
         drawn = tables["bootstrap/estimates"]
         table = table.assign(bootstrap_std_error=drawn["std_error"], lower=drawn["lower"], upper=drawn["upper"])
@@ -208,11 +208,10 @@ def _estimates(tables: Frames, record: Mapping[str, Any]) -> Section:
 
 
 def _shape_charts(table: pd.DataFrame, level: float) -> Iterator[Chart]:
-    reach = norm.ppf((1 + level) / 2)
+    error = table.get("jackknife_std_error", table["std_error"]).fillna(table["std_error"])
+    table = table.assign(reach=norm.ppf((1 + level) / 2) * error)
     series = {
-        method.upper(): Series(
-            list(x["zone"]), x["estimate"], *(x["estimate"] + s * reach * x["std_error"] for s in (-1, 1))
-        )
+        method.upper(): Series(list(x["zone"]), x["estimate"], *(x["estimate"] + s * x["reach"] for s in (-1, 1)))
         for method, x in table.groupby("method", sort=False)
     }
     yield Lines(f"Shape by zone, with {100 * level:g}% intervals", series, "", "Fréchet shape", points=True)

@@ -25,9 +25,15 @@ class ShapeEstimate(NamedTuple):
 
     estimate: float = np.nan
     std_error: float = np.nan
+    jackknife_std_error: float = np.nan
     first_step: float = np.nan
     j_statistic: float = np.nan
     failure: str = ""
+
+    @property
+    def cautious_error(self) -> float:
+        """The standard error behind intervals and tests: the jackknife's for PPML, whose sandwich runs small."""
+        return self.std_error if np.isfinite(self.first_step) else self.jackknife_std_error
 
 
 def ppml(panel: CrossSection, weights: Float[Array, "residence workplace"] | None = None) -> PoissonFit:
@@ -49,7 +55,8 @@ def ppml_by_zone(panels: CrossSection, weights: NDArray) -> list[ShapeEstimate]:
     fits, found = jax.device_get(_ppml_by_zone(panels, weights)), []
     for zone, residual in enumerate(fits.residual):
         if fits.converged[zone] and fits.identified[zone]:
-            found.append(ShapeEstimate(fits.coefficients[zone, 0], np.sqrt(fits.covariance[zone, 0, 0])))
+            errors = np.sqrt([fits.covariance[zone, 0, 0], fits.jackknife_covariance[zone, 0, 0]])
+            found.append(ShapeEstimate(fits.coefficients[zone, 0], *errors))
         else:
             cause = "The flows do not identify it" if not fits.identified[zone] else f"The residual is {residual:.3g}"
             found.append(ShapeEstimate(failure=f"{cause}. PPML needs commuters, on trips of different lengths."))
@@ -100,6 +107,12 @@ class Gmm:
         """Return the two moments of each location-year, stacked on their derivatives in the shape."""
         return self._on_grid(shape) if shape in _GRID else self._evaluate(shape)
 
+    def strength(self, shape: float) -> float:
+        """Return the F statistic that the moments move with the shape at all, as in a first stage."""
+        slopes = self.moments(shape)[1]
+        mean = slopes.mean(axis=0)
+        return float(len(slopes) * mean @ np.linalg.lstsq(np.cov(slopes.T), mean)[0] / 2)
+
     def estimate(self, weights: NDArray | None = None) -> ShapeEstimate:
         """Estimate in two steps. `weights` reweights the location-years, and has mean 1."""
         count = self.instrument.size
@@ -119,7 +132,8 @@ class Gmm:
         if np.isnan(final := _minimise(means, weighting)):
             return outside
         gap, slope = means(final)
-        return ShapeEstimate(final, (count * slope @ weighting @ slope) ** -0.5, first, count * gap @ weighting @ gap)
+        error = (count * slope @ weighting @ slope) ** -0.5
+        return ShapeEstimate(final, error, first_step=first, j_statistic=count * gap @ weighting @ gap)
 
 
 def _minimise(means: Callable[[float], NDArray], weighting: NDArray) -> float:

@@ -23,7 +23,7 @@ AREA_OUTCOMES = ("searchers", "employment_probability", "employment", "in_commut
 ALL_SKILLS = "(all)"
 
 # The flows of the scenarios that run side by side should fit a core's cache.
-_CPU_CELLS, _ACCELERATOR_CELLS = 2**15, 2**25
+_CPU_CELLS, _ACCELERATOR_CELLS = 2**12, 2**25
 
 
 class Rises(NamedTuple):

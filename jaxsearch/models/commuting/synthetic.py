@@ -23,14 +23,17 @@ SKILLS = ("low", "mid", "high")
 _WAGES, _SHARES = np.array([8.0, 17.0, 38.0]), np.array([0.26, 0.36, 0.38])
 _UNEMPLOYED_PER_JOB, _SEPARATION_RATES = np.array([0.2, 0.08, 0.035]), np.array([0.22, 0.14, 0.08])
 _REPLACEMENT_RATE, _LAST_YEAR = 0.45, 2017
-_AMENITY_SHOCK, _PAIR_SHOCK = 0.03, 0.05
+_AMENITY_SHOCK, _PAIR_SHOCK = 0.01, 0.05
+
+# In a larger zone, sampling noise would put much of the unemployment by workplace at its floor.
+_MOST_UNSHRUNK = 15
 
 _invert = eqx.filter_jit(invert)
 
 
 @dataclass(frozen=True)
 class SyntheticZone:
-    """A zone's true model, and its map."""
+    """A zone's true model in its first year, and its map."""
 
     model: Commuting
     distance_km: NDArray
@@ -44,7 +47,7 @@ def synthetic_zone(
     Zones with the same `padded` size share their compiled programs.
     """
     random = np.random.default_rng([seed, size])
-    radius = min(18 * np.sqrt(size), 55.0)
+    radius = min(45 * np.sqrt(size), 130.0)
     points = radius * np.sqrt(np.arange(size) / size) * np.exp(2.4j * np.arange(size) + 0.3j * random.normal(size=size))
     area = np.pi * radius**2 / size * random.lognormal(0, 0.3, size)
     distance = np.abs(points[:, None] - points) + np.diag(2 / 3 * np.sqrt(area / np.pi))
@@ -79,18 +82,23 @@ def _equilibria(model: Commuting) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 def _history(model: Commuting, years: int, random: np.random.Generator, noise: float) -> list[Commuting]:
-    """Return the zone in each year. Going back in time, minimum wages step down and amenities drift."""
+    """Return the zone in each year, from this one on. Minimum wages step up and amenities drift.
+
+    Productivity moves with the minimum wage. Otherwise the fall in employment probability would all but cancel a rise
+    in expected income, and leave GMM nothing to work with.
+    """
     history, size = [model], len(model.locations)
     for _ in range(years - 1):
         wage = np.array(model.wage)
-        wage[0] = np.round(wage[0] / (1 + (random.random(size) < 0.2) * random.uniform(0.02, 0.06, size)), 2)
+        wage[0] = np.round(wage[0] * (1 + (random.random(size) < 0.25) * random.uniform(0.03, 0.08, size)), 2)
         home, work = random.lognormal(0, noise * _AMENITY_SHOCK, (2, *wage.shape))
         model = model.replace(
             wage=wage,
+            productivity=np.asarray(model.productivity) * wage / np.asarray(model.wage),
             residence_amenity=np.asarray(model.residence_amenity) * home,
             workplace_amenity=np.asarray(model.workplace_amenity) * work,
         )
-        history.insert(0, model)
+        history.append(model)
     tastes = np.broadcast_to(random.lognormal(0, noise * _PAIR_SHOCK, (size, size)), (len(SKILLS), size, size))
     return [year.replace(pair_amenity=tastes) for year in history]
 
@@ -138,7 +146,7 @@ def synthetic_zones(sizes: Sequence[int], shapes: Sequence[float]) -> list[Synth
     ]
 
 
-def prepare_synthetic(sizes: Sequence[int], years: int = 6, seed: int = 0) -> Prepared:
+def prepare_synthetic(sizes: Sequence[int], years: int = 9, seed: int = 0) -> Prepared:
     """Return a sample of zones, and a config that estimates them and raises the minimum wage in each centre."""
     shapes = np.round(np.linspace(6, 16, len(sizes)), 1).tolist() if len(sizes) > 1 else [9.0]
     zones = synthetic_zones(sizes, shapes)
@@ -150,8 +158,8 @@ def prepare_synthetic(sizes: Sequence[int], years: int = 6, seed: int = 0) -> Pr
         else "A minimum wage in the centre of a synthetic city"
     )
     lines = [config_head("commuting", title, [f"The data are synthetic, drawn from this model. {truth}"], tables)]
-    # With many locations, sampling noise alone would put much of the unemployment by workplace at its floor.
-    lines += ["[params]", "unemployment_shrinkage = 0.01", ""]
+    if max(sizes) > _MOST_UNSHRUNK:
+        lines += ["[params]", "unemployment_shrinkage = 0.1", ""]
     lines += ["[estimate]", 'methods = ["ppml", "gmm"]' if years > 1 else 'methods = ["ppml"]', ""]
     lines += ["[sweep]", "rises = [0.01, 0.05, 0.1]", "", "[sweep.areas]"]
     lines += [f'centre_{centre} = ["{centre}"]' for centre in centres]
@@ -178,7 +186,7 @@ def prepare_synthetic(sizes: Sequence[int], years: int = 6, seed: int = 0) -> Pr
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the options of `jaxsearch prepare synthetic-zones`."""
     parser.add_argument("--sizes", type=int, nargs="+", default=[10], help="the locations of each zone (default: 10)")
-    parser.add_argument("--years", type=int, default=6, help="how many years (default: 6)")
+    parser.add_argument("--years", type=int, default=9, help="how many years (default: 9)")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the sample; the zones stay the same")
 
 
