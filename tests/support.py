@@ -1,6 +1,7 @@
 """Helpers that the tests of every model share."""
 
 import shutil
+import sys
 import tomllib
 from pathlib import Path
 
@@ -52,3 +53,14 @@ def assert_case_matches(name, out):
                 err_msg=f"{table}: {column}",
             )
     return results
+
+
+def edit_table(config, table, change):
+    """Rewrite one of a config's CSV files through `change`, which sees every cell as text."""
+    path = config.parent / f"{table}.csv"
+    change(pd.read_csv(path, dtype=str, keep_default_na=False)).to_csv(path, index=False)
+
+
+def command(*arguments):
+    """Return the command line that runs jaxsearch in a new process."""
+    return [sys.executable, "-m", "jaxsearch.cli", *map(str, arguments)]

@@ -34,6 +34,7 @@ _NUMBER = {
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {word: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for word in (name, name[:3], name[:4])}
 _TIME = re.compile(r"[T, ]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE)
+_GUARDED = re.compile(r"'+[=+\-@]")
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,9 @@ def _text(cell: object) -> str:
 
 def identifiers(cells: Cells) -> NDArray[np.object_]:
     """Return the values as text, with None for the empty ones. A code stored as 75.0 is "75"."""
-    return np.array([_text(cell) or None for cell in cells.values.tolist()], dtype=object)
+    texts = map(_text, cells.values.tolist())
+    # An apostrophe before a formula sign only keeps a spreadsheet from running the text.
+    return np.array([(text[1:] if _GUARDED.match(text) else text) or None for text in texts], dtype=object)
 
 
 def numbers(cells: Cells, decimal: str) -> NDArray[np.float64]:

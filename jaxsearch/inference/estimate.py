@@ -51,27 +51,28 @@ class Estimate:
         return self.moments.covariance_at(self.values)
 
     @cached_property
+    def _at_bound(self) -> NDArray:
+        jacobian, bounded = self.point.weighted_jacobian, np.isfinite(self.space.lower) | np.isfinite(self.space.upper)
+        # At a bound the transform is flat: the objective still falls that way, though the gradient has all but gone.
+        pull = np.abs(jacobian.T @ self.point.residuals) / (np.sum(jacobian**2, axis=0) + 1e-300)
+        return bounded & (pull > 1) & (np.abs(self.point.raw) > 3)
+
+    @cached_property
     def sandwich(self) -> Sandwich:
-        """The covariance and the rank check, in the unbounded coordinates."""
-        return sandwich(self.point.weighted_jacobian, self.objective.weights, self._moment_covariance)
+        """The covariance and the rank check, in the unbounded coordinates. A parameter at a bound counts as fixed."""
+        return sandwich(self.point.weighted_jacobian * ~self._at_bound, self.objective.weights, self._moment_covariance)
 
     @cached_property
     def j_test(self) -> JTest:
         """The J test on the moments that have weight."""
         used = np.asarray(self.objective.weights.scale) > 0
-        gaps = self.point.predicted - self.moments.values
-        return j_test(gaps[used], self.point.jacobian[used], self._moment_covariance[np.ix_(used, used)])
+        gaps, jacobian = self.point.predicted - self.moments.values, self.point.jacobian * ~self._at_bound
+        return j_test(gaps[used], jacobian[used], self._moment_covariance[np.ix_(used, used)])
 
     @cached_property
     def status(self) -> NDArray:
         """For each free parameter: estimated, unidentified, at bound, or weakly identified."""
-        raw, jacobian = self.point.raw, self.point.weighted_jacobian
-        bounded = np.isfinite(self.space.lower) | np.isfinite(self.space.upper)
-        weak = np.sqrt(np.diag(self.sandwich.covariance)) > _WEAK
-        # At a bound the transform is flat: the objective still falls that way, though the gradient has all but gone.
-        pull = np.abs(jacobian.T @ self.point.residuals) / (np.sum(jacobian**2, axis=0) + 1e-300)
-        at_bound = bounded & (pull > 1) & (np.abs(raw) > 3)
-        marks = [at_bound, self.sandwich.unidentified, weak]
+        marks = [self._at_bound, self.sandwich.unidentified, np.sqrt(np.diag(self.sandwich.covariance)) > _WEAK]
         return np.select(marks, ["at bound", "unidentified", "weakly identified"], "estimated")
 
     @property
@@ -154,6 +155,7 @@ class Estimate:
             "residual": self.point.distance,
             "objective": self.point.value,
             "free_parameters": self.point.raw.size,
+            "at_bound": int(self._at_bound.sum()),
             "moments": len(self.moments.names),
             "rank": self.sandwich.rank,
             "condition_number": self.sandwich.condition_number,

@@ -190,7 +190,8 @@ class Sections:
         text = ""
         if "condition_number" in (facts := self.stages.get("estimate", {})):
             text = (
-                f"The Jacobian of the moments has rank {facts['rank']:,} of {facts['free_parameters']:,}, and with "
+                f"The Jacobian of the moments has rank {facts['rank']:,} for the "
+                f"{facts['free_parameters'] - facts['at_bound']:,} free parameters that are not at a bound, and with "
                 f"unit columns a condition number of {number(facts['condition_number'])}."
             )
         frame = pd.DataFrame(rows, columns=["stage", "converged", "residual", "grid_error", "grids", "seconds"])

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
-from jaxsearch.bounds import POSITIVE
+from jaxsearch.bounds import POSITIVE, Bounds
 from jaxsearch.inference.parameters import Parameter
 from jaxsearch.models.core.moment_estimator import Parametrisation
 from jaxsearch.models.mobility.model import Mobility
@@ -21,6 +21,8 @@ from jaxsearch.models.mobility.solution import MobilitySolution
 CITY_PARAMETERS = ("offer_rate_unemployed", "offer_rate_employed", "separation_rate", "offer_alpha", "offer_beta")
 STATUSES = ("unemployed", "employed")
 Covariates = Mapping[str, NDArray]
+# Very skewed wages would otherwise send the first shape to 0 and offer rates to infinity, as ever more offers are void.
+_SHAPE = Bounds(0.5)
 
 
 class Specification(eqx.Module):
@@ -67,7 +69,7 @@ class Specification(eqx.Module):
         for part, names in self.layout().items():
             for i, (name, value) in enumerate(zip(names, np.broadcast_to(values[part], len(names)), strict=True)):
                 found.append(
-                    Parameter(name, float(value), POSITIVE)
+                    Parameter(name, float(value), _SHAPE if part in ("offer_alpha", "offer_beta") else POSITIVE)
                     if part in CITY_PARAMETERS
                     else Parameter(
                         name,

@@ -76,7 +76,7 @@ def _fit_beta(points: NDArray, shares: NDArray, lowest: float) -> NDArray:
         above = betaincc(*np.exp(log_shapes), np.append(points[known], lowest))
         return np.append(1 - above[:-1] / max(above[-1], 1e-12) - shares[known], 0.003 * (log_shapes - guess))
 
-    return np.exp(least_squares(gaps, guess, bounds=(np.log(0.5), np.log(100))).x)
+    return np.exp(least_squares(gaps, guess, bounds=(np.log(0.7), np.log(100))).x)
 
 
 def _fit_frictions(moves: NDArray, without_frictions: NDArray, covariates: Covariates) -> list[NDArray]:
