@@ -72,7 +72,9 @@ def _theirs(folder: Path, slopes: bool, repeats: int) -> tuple[float, list[float
 
     formula, frame = pyfixest_problem(_reader(folder, slopes)())
     pyfixest.feols("log_wage ~ age | place + industry", frame.head(20_000), fixef_rm="none")
-    elapsed, fit = _timed(lambda: pyfixest.feols(formula, frame, vcov="iid", lean=True, copy_data=False), repeats)
+    elapsed, fit = _timed(
+        lambda: pyfixest.feols(formula, frame, vcov="iid", fixef_rm="none", lean=True, copy_data=False), repeats
+    )
     return elapsed, [fit.coef()[name] for name in _AGE]
 
 

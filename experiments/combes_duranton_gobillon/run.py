@@ -44,7 +44,7 @@ PUBLISHED = {
 
 _BASEBALL = """
 [params]
-flat_age = 32
+flat_age = 35
 missing_values = "drop"
 
 [estimate]
@@ -116,7 +116,7 @@ def _figure(results: Results, table: str, row: tuple[str, ...], column: str) -> 
     if table not in results.tables:
         return np.nan
     frame = results.tables[table]
-    found = frame.loc[(frame.iloc[:, : len(row)] == row).all(axis=1), column]
+    found = frame.loc[(frame.iloc[:, : len(row)] == list(row)).all(axis=1), column]
     return float(found.iloc[0]) if len(found) else np.nan
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -77,8 +77,18 @@ def read_data(sources: Mapping[str, Source], params: Params, estimate: Estimate)
         *(Column(name, "id", required=False, blank=True) for name in ("industry", "occupation", "establishment")),
         *_optional(["log_wage", "wage", "age", *(name for name in (*by_cell, *by_area) if name not in given)]),
     )
-    panel = read_table(sources["panel"], Schema(columns), "panel")
+    panel = _read_panel(sources["panel"], Schema(columns))
     return assemble(panel, tables.get("cells"), tables.get("areas"), params, estimate)
+
+
+def _read_panel(source: Source, schema: Schema) -> Table:
+    if source.columns.get("age") != "":
+        return read_table(source, schema, "panel")
+    # The reader would take an unclaimed "age" for a misspelt "wage", so it is read and then set aside.
+    renamed = {ours: theirs for ours, theirs in source.columns.items() if ours != "age"}
+    columns = tuple(replace(column, kind="id") if column.name == "age" else column for column in schema.columns)
+    table = read_table(replace(source, columns=renamed), Schema(columns), "panel")
+    return Table(table.frame.drop(columns="age", errors="ignore"), table.origin)
 
 
 def assemble(table: Table, cells: Table | None, areas: Table | None, params: Params, estimate: Estimate) -> Data:
