@@ -16,6 +16,8 @@ RECORD = "run.json"
 
 # Text that a spreadsheet would run as a formula, after any apostrophes. A plain number, such as a code -1, is not.
 _FORMULA = r"'*(?![+-]\d+$)[=+\-@\t\r]"
+# pandas reads floats exactly by default from 3.1 on, where asking for it is deprecated.
+_EXACT_FLOATS = {} if tuple(map(int, pd.__version__.split(".")[:2])) >= (3, 1) else {"float_precision": "round_trip"}
 
 
 def table_path(name: str) -> str:
@@ -85,7 +87,7 @@ class Tables(Mapping[str, pd.DataFrame]):
         if not path.is_file():
             raise InputError(f"{path} is missing. Run the config again to restore it.")
         text = dict.fromkeys(self._text[name], str)
-        table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""], float_precision="round_trip")
+        table = pd.read_csv(path, dtype=text, keep_default_na=False, na_values=[""], **_EXACT_FLOATS)
         for column in _risky(table, f"'{_FORMULA}"):
             table[column] = table[column].str.replace(f"^'(?={_FORMULA})", "", regex=True)
         return table

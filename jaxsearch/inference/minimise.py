@@ -122,5 +122,5 @@ def _damped_step(objective: Objective, point: Linearised, damping: float) -> tup
             if (fall := point.value - residuals @ residuals) > 0:
                 quality = fall / -(2 * gradient @ step + step @ hessian @ step)
                 return point.raw + step, evaluations, damping * (0.1 if quality > 0.75 else 1 if quality > 0.25 else 4)
-        damping = max(4 * damping, 1e-6)
+        damping = max(4 * damping, 1e-16)
     return point.raw, evaluations, damping

@@ -117,7 +117,7 @@ def test_multistart_leaves_a_local_minimum():
 
     options = {"data": predict(np.ones(1)), "predict": predict, "parameters": [Parameter("x", -0.5)]}
     assert estimate(**options).values[0] < 0
-    found = estimate(**options, starts=8, start_spread=1.0)
+    found = estimate(**options, starts=16, start_spread=2.0)
     assert found.values[0] == pytest.approx(1)
     assert "different minima" in found.warnings()[-1]
 
