@@ -220,7 +220,7 @@ def test_two_commands_lead_from_the_files_to_border_regressions(folder):
     options = "--model border --minimum-wages wages.csv --band-km 11 --out out"
     assert main(["prepare", "lodes", *arguments(folder, options)]) == 0
     results = jaxsearch.run("out/config.toml", "results", progress=False)
-    assert results.tables["fit"]["observations"].tolist() == [40, 60, 60]
+    assert results.tables["fit"]["observations"].tolist() == [60, 60]
     assert "within 11 km of a state border" in (folder / "results" / "report.html").read_text()
 
 
@@ -298,3 +298,16 @@ def test_the_lists_of_changes_give_their_authors_annual_averages():
 def test_the_national_adjacency_has_its_cross_border_pairs():
     pairs = read_adjacency(public_data("us-counties") / "county_adjacency.txt")
     assert (pairs["county"].str[:2] < pairs["neighbour"].str[:2]).sum() == 1308
+
+
+def test_two_commands_give_a_rise_in_the_minimum_wage_with_its_interval(folder):
+    rows, east = commutes(2019), BLOCKS.set_index("tabblk2020")["blklondd"] * KM_PER_DEGREE
+    decay = np.exp(-0.04 * (rows.w_geocode.map(east) - rows.h_geocode.map(east)).abs())
+    write_od(rows.assign(**{name: (rows[name] * decay).astype(int) for name in JOBS}))
+    options = f"{IMPUTED} --level tract --within 01 --raise-in Edge --out out"
+    assert main(["prepare", "lodes", *arguments(folder, options)]) == 0
+    results = jaxsearch.run("out/config.toml", "results", progress=False)
+    changes = results.tables["bootstrap/plus10.markets_change"].set_index(["skill", "location", "outcome"])
+    change = changes.loc[("low", "01001000100", "employment_probability")]
+    assert change["lower"] < change["estimate"] < change["upper"] < 0
+    assert "Imputed: benefits" in (folder / "results" / "report.html").read_text()

@@ -90,13 +90,18 @@ def border_inputs(
         tables["controls"] = rows[["county", "year"]].assign(
             log_labor_force=np.log(rows["labor_force"]), unemployment_rate=rows["unemployed"] / rows["labor_force"]
         )
-    if len(flows.years) == 1:
-        notes.append("With one year there is no panel. The regression is a cross-section, and not a causal estimate.")
     title = f"Commuting across the borders of {len(states)} states, {listing(map(str, flows.years), 30)}"
     segments = len(set(map(frozenset, zip(home[crossing].str[:2], work[crossing].str[:2], strict=True))))
     if segments == 1:
         notes.append("One border cannot be clustered on, so errors are clustered by county and miss statewide shocks.")
-    sections = _sections(len(flows.years) > 1, bool(own.any()), segments > 1)
+    # Along one border the two minimum wages sum to a year effect, so the panel design cannot tell them apart.
+    panel, within = len(flows.years) > 1 and segments > 1, len(flows.years) > 1 and bool(own.any())
+    if not (panel or within):
+        notes.append(
+            "Fixed effects need several years, and several borders or the main files. The regression has none, so it "
+            "describes the data and is not a causal estimate."
+        )
+    sections = _sections(panel, within, segments > 1)
     return Prepared(tables, config_head("border", title, notes, tables) + sections)
 
 
@@ -113,16 +118,17 @@ def _totals(flows: Flows, works: pd.Series, lives: pd.Series, counties: pd.Serie
     return totals[totals["county"].isin(counties) & np.array(complete, dtype=bool)]
 
 
-def _sections(panel: bool, own_flows: bool, several_borders: bool) -> str:
+def _sections(panel: bool, within: bool, several_borders: bool) -> str:
     def regression(name: str, design: str, *lines: str) -> str:
         lines += () if several_borders else ('cluster = ["residence", "workplace"]',)
         return "\n".join(["", "[[estimate.regression]]", f'name = "{name}"', f'design = "{design}"', *lines, ""])
 
     text = "\n[params]\nmin_mean_commuters = 150\n"
-    if not panel:
+    if not (panel or within):
         return text + regression("pooled", "panel", "fixed_effects = false")
-    text += regression("panel", "panel")
-    if own_flows:
+    if panel:
+        text += regression("panel", "panel")
+    if within:
         text += regression("within_residence", "within_residence")
         text += regression("within_residence_pairs", "within_residence", 'absorb = ["pair_effects"]')
     return text + ("\n[bootstrap]\nreplications = 999\n" if several_borders else "")

@@ -164,6 +164,8 @@ def _sum_file(path: Path, member: str | None, level: str, classify: Classifier |
                 kind=classify(work, home) if classify else 0,
             )
             total.append(jobs.groupby(keys, as_index=False, sort=False).sum())
+            if sum(map(len, total[1:])) > max(len(total[0]), rows):
+                total = [pd.concat(total).groupby(keys, as_index=False, sort=False).sum()]
     if not total:
         raise InputError(f"{origin} has a header but no rows. Leave it out, or download it again.")
     return pd.concat(total).groupby(keys, as_index=False).sum()
