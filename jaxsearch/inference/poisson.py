@@ -4,18 +4,20 @@ The mean of a cell is exp(offset + coefficients . regressors + row effect + colu
 form, and Newton's method finds the rest. Everything here works under jit, vmap and differentiation.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
+from jaxsearch.numerics.definite import definite_solver
 from jaxsearch.numerics.newton import Linearisation, Root, find_root
 
 Cells = Float[Array, "table row column"]
 Regressors = Float[Array, "regressor table row column"]
+_Solver = Callable[[Array], Array]
 
 _MAX_STEP = 4.0
 # The share of a regressor's variance that has to outlast the effects. Collinearity and separation both leave less.
@@ -79,27 +81,23 @@ def _fitted(problem: _Problem, unknowns: Array) -> tuple[Cells, Array]:
     return factor[..., None] * kernel, jnp.log(_nonzero(factor)) - top
 
 
-def _column_factor(fitted: Cells) -> Float[Array, "table column column"]:
-    """Return the Cholesky factor of the column effects' information, with the row effects concentrated out."""
+def _column_solver(fitted: Cells) -> _Solver:
+    """Return the inverse of the column effects' information, with the row effects concentrated out."""
     rows, columns = fitted.sum(axis=2), fitted.sum(axis=1)
     scaled = fitted / jnp.sqrt(_nonzero(rows))[..., None]
     # The information is singular along a common shift of the effects, which this term of rank one pins.
     pin = columns[:, :, None] * columns[:, None, :] / _nonzero(columns.sum(axis=1))[:, None, None]
     diagonal = _nonzero(columns)[:, :, None] * jnp.eye(columns.shape[1])
-    return jnp.linalg.cholesky(diagonal - jnp.einsum("tri,trj->tij", scaled, scaled) + pin)
+    return definite_solver(diagonal - jnp.einsum("tri,trj->tij", scaled, scaled) + pin)
 
 
-def _solve_columns(factor: Array, target: Float[Array, "table column"]) -> Array:
-    return cho_solve((factor, True), target[..., None])[..., 0]
-
-
-def _partial_out(regressors: Regressors, fitted: Cells, factor: Array) -> tuple[Regressors, Array]:
+def _partial_out(regressors: Regressors, fitted: Cells, solver: _Solver) -> tuple[Regressors, Array]:
     """Return the regressors' residuals on both sets of effects, weighted by `fitted`, and their column effects."""
 
     def within_rows(values: Array) -> Array:
         return values - (jnp.sum(fitted * values, axis=-1) / _nonzero(fitted.sum(axis=2)))[..., None]
 
-    effects = jax.vmap(_solve_columns, (None, 0))(factor, jnp.sum(fitted * within_rows(regressors), axis=2))
+    effects = jnp.moveaxis(solver(jnp.moveaxis(jnp.sum(fitted * within_rows(regressors), axis=2), 0, -1)), -1, 0)
     return within_rows(regressors - effects[:, :, None, :]), effects
 
 
@@ -116,15 +114,17 @@ def _linearise(problem: _Problem, unknowns: Array) -> Linearisation:
     )
 
     def solve(target: Array) -> Array:
-        (score, margins), factor = _split(problem, target), _column_factor(fitted)
+        (score, margins), solver = _split(problem, target), _column_solver(fitted)
         # Gaps in totals sum to zero. Gaps in their logs do so only to first order, and the rest cannot be removed.
         margins -= jnp.sum(columns * margins, axis=1, keepdims=True) / _nonzero(columns.sum(axis=1, keepdims=True))
         margins *= columns
         if not len(score):
-            return _solve_columns(factor, margins).ravel()
-        residuals, effects = _partial_out(problem.regressors, fitted, factor)
+            return solver(margins[..., None])[..., 0].ravel()
+        residuals, effects = _partial_out(problem.regressors, fitted, solver)
         slopes = jnp.linalg.solve(_information(residuals, fitted), total * score - jnp.sum(effects * margins, (1, 2)))
-        return jnp.concatenate([slopes, (_solve_columns(factor, margins) - jnp.tensordot(slopes, effects, 1)).ravel()])
+        return jnp.concatenate(
+            [slopes, (solver(margins[..., None])[..., 0] - jnp.tensordot(slopes, effects, 1)).ravel()]
+        )
 
     return gaps, solve
 
@@ -137,10 +137,10 @@ def _solve(problem: _Problem, tolerance: float, max_iterations: int) -> Root:
     return find_root(_linearise, problem, start, tolerance=tolerance, max_iterations=max_iterations, max_step=_MAX_STEP)
 
 
-def _deletion_shifts(counts: Cells, fitted: Cells, residuals: Regressors, factor: Array) -> Array:
+def _deletion_shifts(counts: Cells, fitted: Cells, residuals: Regressors, solver: _Solver) -> Array:
     """Return how far one Newton step moves the coefficients when a cluster is left out, by cluster and regressor."""
     rows = _nonzero(fitted.sum(axis=2))[..., None]
-    inverse = cho_solve((factor, True), jnp.broadcast_to(jnp.eye(factor.shape[-1]), factor.shape))
+    inverse = solver(jnp.tile(jnp.eye(fitted.shape[2]), (len(fitted), 1, 1)))
     shares = fitted / rows
     mixed = shares @ inverse
     distance = jnp.diagonal(inverse, axis1=1, axis2=2)[:, None, :] - 2 * mixed + jnp.sum(mixed * shares, 2)[..., None]
@@ -205,14 +205,14 @@ def fit_poisson(
     problem = _Problem(log_kernel, standard, rows, columns, jnp.sum(counts * standard, axis=(1, 2, 3)) / total)
     root = _solve(problem, tolerance, max_iterations)
     fitted, _ = _fitted(problem, root.value)
-    factor = _column_factor(fitted)
-    residuals, _ = _partial_out(standard, fitted, factor)
+    solver = _column_solver(fitted)
+    residuals, _ = _partial_out(standard, fitted, solver)
     information = _information(residuals, fitted)
     scores = jnp.sum((counts - fitted) * residuals, axis=1).reshape(len(regressors), -1)
     influence = jnp.linalg.solve(information, scores) / spread[:, None]
     clusters = jnp.sum(jnp.any(independent > 0, axis=0))
     identified = jnp.all(spread > 1e-12 * size) & (jnp.linalg.eigvalsh(information)[0] > _LEAST_INFORMATION * total)
     covariance = influence @ influence.T * clusters / (clusters - 1)
-    shifts = _deletion_shifts(counts, fitted, residuals, factor) / spread
+    shifts = _deletion_shifts(counts, fitted, residuals, solver) / spread
     coefficients, jackknife = _split(problem, root.value)[0] / spread, shifts.T @ shifts * (clusters - 1) / clusters
     return PoissonFit(coefficients, covariance, jackknife, identified, root.residual, root.converged)

@@ -231,5 +231,5 @@ class ShapeFit(Fit):
     def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
         """Return intervals on the estimates, the fundamentals and the sweep."""
         ends = np.cumsum([len(rows) for rows in self.rows.values()])[:-1]
-        parts = zip(self.rows.items(), np.split(draws, ends, axis=1), strict=True)
+        parts = zip(self.rows.items(), np.split(np.where(self.reliable, draws, np.nan), ends, axis=1), strict=True)
         return {name: rows.assign(**summarise_draws(part, level)) for (name, rows), part in parts}

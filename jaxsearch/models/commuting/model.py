@@ -96,6 +96,8 @@ class Commuting(Parameters):
 
     def explain_failure(self, solution: Equilibrium) -> str:
         """Name the market that is furthest out, and say what to try."""
+        if not np.isfinite(solution.residual):
+            return "The equations overflow at the first guess. Check the units, or try a smaller change."
         log_odds = np.asarray(solution.log_odds)
         skill, place = np.unravel_index(np.argmax(np.abs(log_odds)), log_odds.shape)
         return (

@@ -1,6 +1,6 @@
 """Giving zones of different sizes one shape, so that one compiled program serves them all."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ from jaxtyping import ArrayLike
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
+from jaxsearch.models.commuting.inversion import CrossSection
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.parameters import Baseline
 
@@ -27,10 +28,15 @@ def resized(name: str, values: ArrayLike, size: int) -> NDArray:
     array, (axes, fill) = np.asarray(values), _LAYOUT.get(name, (0, 0.0))
     if not axes or array.shape[-1] == size:
         return array
-    shared = (..., *[slice(min(size, array.shape[-1]))] * axes)
+    shared: Any = (..., *[slice(min(size, array.shape[-1]))] * axes)
     result = np.full(array.shape[:-axes] + (size,) * axes, fill, dtype=array.dtype)
     result[shared] = array[shared]
     return result
+
+
+def padded_section(arrays: Mapping[str, NDArray], size: int) -> CrossSection:
+    """Return a zone's data, given by field, with empty locations up to `size`."""
+    return CrossSection._make(resized(name, arrays[name], size) for name in CrossSection._fields)
 
 
 def _resized_model(model: Commuting, size: int) -> Commuting:

@@ -7,14 +7,13 @@ import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.errors import ConvergenceError, InputError, listing, suggest
 from jaxsearch.models.commuting.inputs import Data, Zone
 from jaxsearch.models.commuting.inversion import BaselineFlows, CrossSection, employment_probabilities, invert
 from jaxsearch.models.commuting.model import Commuting
-from jaxsearch.models.commuting.padding import resized, unstack_zone
+from jaxsearch.models.commuting.padding import padded_section, unstack_zone
 from jaxsearch.models.commuting.parameters import Numerics
 from jaxsearch.models.commuting.settings import Params
 
@@ -23,7 +22,7 @@ _PLACEHOLDER_SHAPE = 10.0
 
 
 @eqx.filter_jit
-def _invert_all(data: CrossSection, shapes: Array, flows: BaselineFlows, constants: dict[str, Array]) -> Commuting:
+def _invert_all(data: CrossSection, shapes: NDArray, flows: BaselineFlows, constants: dict[str, NDArray]) -> Commuting:
     return eqx.filter_vmap(lambda zone, shape: invert(zone, shape, flows, **constants))(data, shapes)
 
 
@@ -86,7 +85,7 @@ class Region:
             "commuting_cost": zone.commuting_cost,
             "separation_rate": zone.by_skill["separation_rate"],
         }
-        return CrossSection(**{name: resized(name, x, self.size) for name, x in arrays.items()}), at_floor  # type: ignore[arg-type]
+        return padded_section(arrays, self.size), at_floor
 
     def _floor_warnings(self) -> list[str]:
         def markets(years: slice) -> list[str]:

@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.models.commuting.inputs import commuting_cost
-from jaxsearch.models.commuting.inversion import CrossSection, invert
+from jaxsearch.models.commuting.inversion import invert
 from jaxsearch.models.commuting.model import Commuting
-from jaxsearch.models.commuting.padding import resized, stack_zones, unstack_zone
+from jaxsearch.models.commuting.padding import padded_section, stack_zones, unstack_zone
 from jaxsearch.models.commuting.settings import Params
 from jaxsearch.models.core.model import key_columns
 
@@ -68,7 +68,7 @@ def synthetic_zone(
         "commuting_cost": cost,
         "separation_rate": _SEPARATION_RATES,
     }
-    data = CrossSection(*(jax.device_put(resized(key, arrays[key], max(size, padded))) for key in CrossSection._fields))
+    data = padded_section(arrays, max(size, padded))
     stack = jax.tree.map(lambda values: np.asarray(values)[None], _invert(data, np.asarray(float(frechet_shape))))
     locations = tuple(f"{name}{place + 1:0{max(2, len(str(size)))}}" for place in range(size))
     return SyntheticZone(jax.device_put(unstack_zone(stack, 0, locations).replace(skills=SKILLS)), distance)

@@ -105,6 +105,6 @@ def test_an_unconverged_solve_fails_the_run(tmp_path):
     config.write_text(
         config.read_text().replace("[params]", "[params]\nreturns_to_scale = 0.999").replace("1.05", "1e60")
     )
-    with pytest.raises(jaxsearch.ConvergenceError, match=r"plus5.*location '01'"):
+    with pytest.raises(jaxsearch.ConvergenceError, match=r"plus5.*smaller change"):
         jaxsearch.run(config, tmp_path / "out", progress=False)
     assert not (tmp_path / "out" / "tables" / "plus5").exists()

@@ -196,3 +196,24 @@ def test_rhode_island_tracts_in_two_commands(tmp_path):
     tables = jaxsearch.run(config, tmp_path / "out", progress=False).tables
     assert len(tables["locations"]) == 241 and tables["markets"]["employment"].sum() == pytest.approx(406_052)
     assert tables["plus10/markets_change"].query("skill == 'low'")["employment"].sum() < 0
+
+
+@pytest.mark.slow
+def test_zones_from_written_fundamentals_give_the_same_sweep(tmp_path):
+    for table in TABLES:
+        shutil.copy(ROOT / "configs" / "commuting" / "zones" / f"{table}.csv", tmp_path)
+    config = tmp_path / "config.toml"
+    config.write_text(
+        'model = "commuting"\n[data]\n'
+        + "".join(f'{table} = "{table}.csv"\n' for table in TABLES)
+        + '[params]\nzone = "B"\nfrechet_shape = { A = 6, B = 8, C = 11, D = 13, E = 16 }\n[sweep]\nrises = [0.03]\n'
+    )
+    first = jaxsearch.run(config, tmp_path / "first", progress=False).tables
+    assert first["locations"]["location"].str[0].eq("B").all()
+    markets, skills = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("markets", "skills"))
+    markets.query("year == 2017").merge(first["zone_fundamentals"]).to_csv(tmp_path / "markets.csv", index=False)
+    skills.merge(first["zone_calibration"]).to_csv(tmp_path / "skills.csv", index=False)
+    config.write_text(config.read_text().replace('flows = "flows.csv"\n', ""))
+    second = jaxsearch.run(config, tmp_path / "second", progress=False).tables
+    for name in ("sweep", "sweep_welfare", "zone_markets"):
+        pd.testing.assert_frame_equal(second[name], first[name], rtol=1e-6, atol=1e-7)
