@@ -172,14 +172,9 @@ def prepare_synthetic(sizes: Sequence[int], years: int = 9, seed: int = 0) -> Pr
             f'changes = [{{ param = "wage", scale = 1.1, {where} }}]',
         ]
         lines += ["", "[[derivative]]", 'name = "d_wage"', 'param = "wage"', where]
-    lines += [
-        "",
-        "[bootstrap]",
-        "replications = 199",
-        "",
-        "[intervals]",
-        'tables = ["markets", "locations", "welfare"]',
-    ]
+    lines += ["", "[bootstrap]", "replications = 199"]
+    if len(sizes) == 1:
+        lines += ["", "[intervals]", 'tables = ["markets", "locations", "welfare"]']
     return Prepared(tables, "\n".join(lines) + "\n")
 
 
