@@ -67,7 +67,7 @@ def _library(origin: str, kind: str, package: str) -> Iterator[None]:
             yield
     except ImportError:
         raise InputError(
-            f'{origin} is {kind}, which needs {package}. Run pip install "jaxsearch[formats]", or save it as CSV.'
+            f"{origin} is {kind}, which needs {package}. Run pip install {package}, or save it as CSV."
         ) from None
     except Exception as error:  # These readers share no error class for a damaged file.
         cause = str(error).strip().partition("\n")[0][:100]

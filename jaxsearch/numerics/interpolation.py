@@ -70,16 +70,29 @@ class Cubics(eqx.Module):
 
     def invert(self, target: Float[Array, "curve point"]) -> Float[Array, "curve point"]:
         """Find where each increasing curve reaches its targets, at most half a cell outside the nodes."""
-        cell = jnp.sum(self.values[:, None, 1:-1] < target[:, :, None], axis=2, dtype=jnp.int32)
-        left, right, slope, right_slope = self._piece(cell)
-        rise = right - left
-        square, cube = 3 * rise - 2 * slope - right_slope, slope + right_slope - 2 * rise
-        t = jax.lax.stop_gradient(jnp.clip((target - left) / jnp.maximum(rise, 1e-100), -0.5, 1.5))
-        for _ in range(3):
-            miss = left + t * (slope + t * (square + t * cube)) - target
-            steepness = jnp.maximum(slope + t * (2 * square + 3 * t * cube), 0.01 * jnp.abs(rise) + 1e-100)
-            t = jnp.clip(t - miss / steepness, -0.5, 1.5)
-        return cell + t
+        return _invert(self, target)
+
+
+@jax.custom_jvp
+def _invert(curves: Cubics, target: Array) -> Array:
+    cell = jnp.sum(curves.values[:, None, 1:-1] < target[:, :, None], axis=2, dtype=jnp.int32)
+    left, right, slope, right_slope = curves._piece(cell)
+    rise = right - left
+    square, cube = 3 * rise - 2 * slope - right_slope, slope + right_slope - 2 * rise
+    t = jnp.clip((target - left) / jnp.maximum(rise, 1e-100), -0.5, 1.5)
+    for _ in range(3):
+        miss = left + t * (slope + t * (square + t * cube)) - target
+        steepness = jnp.maximum(slope + t * (2 * square + 3 * t * cube), 0.01 * jnp.abs(rise) + 1e-100)
+        t = jnp.clip(t - miss / steepness, -0.5, 1.5)
+    return jax.lax.optimization_barrier(cell + t)
+
+
+@_invert.defjvp
+def _invert_implicitly(primals: tuple[Cubics, Array], tangents: tuple[Cubics, Array]) -> tuple[Array, Array]:
+    curves, position = primals[0], _invert(*primals)
+    steepness = jax.jvp(curves.at, (position,), (jnp.ones_like(position),))[1]
+    free = (position > -0.5) & (position < curves.values.shape[1] - 0.5) & (steepness > 0)
+    return position, (tangents[1] - tangents[0].at(position)) * (free / jnp.where(free, steepness, 1.0))
 
 
 def spline_weights(position: Float[Array, "*point"], size: int) -> Float[Array, "*point node"]:

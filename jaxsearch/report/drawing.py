@@ -107,7 +107,8 @@ def _lines(figure: Figure, axes: Axes, chart: Lines) -> None:
         y = np.asarray(series.y, dtype=float)
         lower, upper = (y if end is None else np.asarray(end, dtype=float) for end in (series.lower, series.upper))
         if chart.points or names:
-            x = x + (index - (len(chart.series) - 1) / 2) * 0.5 / len(chart.series) * np.ptp(x) / max(1, len(x) - 1)
+            spacing = 1.0 if names else np.ptp(x) / max(1, len(x) - 1)
+            x = x + (index - (len(chart.series) - 1) / 2) * 0.5 / len(chart.series) * spacing
             (axes.hlines if names else axes.vlines)(x, lower, upper, colour, lw=1)
             axes.plot(*((y, x) if names else (x, y)), "o", color=colour, ms=3.5, label=name)
         else:

@@ -3,7 +3,9 @@
 Workers share nothing but the results folder. Each reads the config and the stored estimate, and writes chunk files.
 """
 
+import itertools
 import shutil
+import subprocess
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -22,6 +24,7 @@ from jaxsearch.runner.replications import Chunks, Replications
 from jaxsearch.runner.store import state_folder
 
 _POLL_SECONDS = 1.0
+_POLLS_A_QUERY = 30
 
 
 def work(config_path: Path, folder: Path, fingerprint: str, replications: Sequence[int]) -> None:
@@ -76,13 +79,15 @@ def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Chunks, don
         raise InputError(f"The jobs were refused. Check [execution].\n{error}") from None
     progress.say(f"  submitted {len(jobs)} jobs; their logs are in {logs}")
     try:
-        running = True
-        while running:
+        for poll in itertools.count(1):
             time.sleep(_POLL_SECONDS)
-            running = not all(job.done() for job in jobs)
+            ask_slurm = execution.executor == "slurm" and poll % _POLLS_A_QUERY == 0
+            ended = all(job.done() for job in jobs) or (ask_slurm and _left_the_queue(jobs))
             left = chunks.missing(count)
             done(len(missing) - len(left))
             missing = left
+            if ended:
+                break
     finally:
         for job in jobs:
             if not job.done():
@@ -95,3 +100,10 @@ def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Chunks, don
             f"The jobs ended with {len(missing)} of {count} replications undone; see the logs in {logs}. Finished "
             "chunks are kept, so run again to resume, with a higher execution.timeout_minutes if time ran out."
         )
+
+
+def _left_the_queue(jobs: Sequence[Any]) -> bool:
+    """Ask Slurm itself. Without its accounting service, submitit never learns that a job was killed."""
+    array = jobs[0].job_id.partition("_")[0]
+    queue = subprocess.run(["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False)
+    return "Invalid job id" in queue.stderr or (queue.returncode == 0 and not queue.stdout.strip())

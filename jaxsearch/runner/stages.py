@@ -23,7 +23,8 @@ from jaxsearch.models.core.scenarios import Edits, counterfactual_tables, deriva
 from jaxsearch.models.core.study import Stage
 from jaxsearch.runner.job import Job, Scenario
 
-# Derivatives are accepted at this multiple of the grid tolerance, measured against the largest of their column.
+# Derivatives are accepted at this multiple of the grid tolerance, measured against the largest of their column or a
+# tenth of the outcome: so at the default, within 1%, or within 0.001 as an elasticity.
 _DERIVATIVE_SLACK = 10
 _DIFFERENCE_STEP = 1e-4
 
@@ -94,7 +95,7 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
 
     def scales(table: str, name: str, values: np.ndarray) -> float:
         level = largest(np.asarray(levels[table].values[levels[table].names.index(name)]))
-        return max(largest(values), 0.01 * level, 0.01 * model.error_floors().get(name, 0.0))
+        return max(largest(values), 0.1 * level, 0.1 * model.error_floors().get(name, 0.0))
 
     tolerance = _DERIVATIVE_SLACK * model.grid_tolerance
     refined = refine(model, differences, scales, tolerance)

@@ -40,7 +40,7 @@ def test_written_tables_can_be_read_as_inputs_again(results, tmp_path):
     for name in ("cities", "pairs"):
         (tmp_path / f"{name}.csv").write_text((results.folder / f"tables/{name}.csv").read_text())
     config = tmp_path / "config.toml"
-    cities = '{ file = "cities.csv", columns = { reservation_wage = "" } }'
+    cities = '{ file = "cities.csv", columns = { reservation_wage = "", population = "population_share" } }'
     config.write_text(f'model = "mobility"\n[data]\npairs = "pairs.csv"\ncities = {cities}')
     model = jaxsearch.load_model(config)
     assert model.cities == tuple(NAMES.values())

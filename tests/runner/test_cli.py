@@ -55,7 +55,7 @@ def test_a_bad_table_exits_2_and_names_the_place(case, table, change, words, tmp
         (SOLVE, "[numerics]\ntolerence = 1e-9", ["config.toml", "numerics.tolerence", "Did you mean 'tolerance'"]),
         (SOLVE, "[simulation]", ["Did you mean 'simulate'"]),
         (SOLVE, "[numerics]\nvalue_points = 2", ["numerics.value_points is 2", "16"]),
-        (SOLVE, "[numerics", ["not valid TOML", "line"]),
+        (SOLVE, "[numerics\n", ["not valid TOML", "line"]),
         (SOLVE, "[bootstrap]", ["needs an [estimate]"]),
         (
             SOLVE,

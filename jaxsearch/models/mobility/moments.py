@@ -28,6 +28,7 @@ class _Form(NamedTuple):
     weights: ArrayLike
     exposure: float | None = None
     """For a moment in logs, the exposure that turns it into a count."""
+    wide: bool = False
 
 
 class Forms(eqx.Module):
@@ -36,12 +37,28 @@ class Forms(eqx.Module):
     moment: Int[Array, " term"]
     position: Int[Array, " term"]
     weight: Float[Array, " term"]
+    wide_moments: Int[Array, " wide"]
+    """The few moments that read most pairs, for which a dense product is faster than a list of terms."""
+    wide_weights: Float[Array, "wide statistic"]
     in_logs: Bool[Array, " moment"]
     offset: Float[Array, " moment"]
 
+    def __init__(self, matrix: sparse.csr_array, wide: NDArray, offset: NDArray) -> None:
+        narrow = np.flatnonzero(~wide)
+        terms = matrix[narrow].tocoo()
+        self.moment, self.position = (
+            jnp.asarray(narrow[terms.row].astype(np.int32)),
+            jnp.asarray(terms.col.astype(np.int32)),
+        )
+        self.wide_moments, self.wide_weights = jnp.asarray(np.flatnonzero(wide)), jnp.asarray(matrix[wide].toarray())
+        self.weight, self.in_logs, self.offset = map(jnp.asarray, (terms.data, offset > 0, offset))
+
     def __call__(self, statistics: Statistics) -> Float[Array, " moment"]:
-        terms = self.weight * jnp.concatenate([part.ravel() for part in statistics])[self.position]
-        sums = jax.ops.segment_sum(terms, self.moment, len(self.offset), indices_are_sorted=True)
+        flat = jax.lax.optimization_barrier(jnp.concatenate([part.ravel() for part in statistics]))
+        sums = jax.ops.segment_sum(
+            self.weight * flat[self.position], self.moment, len(self.offset), indices_are_sorted=True
+        )
+        sums = sums.at[self.wide_moments].set(self.wide_weights @ flat)
         return jnp.where(self.in_logs, jnp.log(jnp.where(self.in_logs, sums + self.offset, 1.0)), sums)
 
 
@@ -65,8 +82,7 @@ class MomentDesign:
         self.matrix = sparse.csr_array((weights, (rows, positions)), shape=(len(forms), sample.statistics.flat().size))
         self.offset = np.array([0.5 / form.exposure if form.exposure else 0.0 for form in forms])
         self.in_logs = self.offset > 0
-        indices = (rows.astype(np.int32), positions.astype(np.int32))
-        self.forms = Forms(*map(jnp.asarray, (*indices, weights.astype(float), self.in_logs, self.offset)))
+        self.forms = Forms(self.matrix, np.array([form.wide for form in forms]), self.offset)
 
     def _values(self, statistics: NDArray) -> NDArray:
         sums = self.matrix @ statistics
@@ -118,7 +134,7 @@ def _flow_forms(
     elif (moves := (rate * exposure[:, None])[away]).any():
         origin_exposure = np.broadcast_to(exposure[:, None], rate.shape)[away]
         for name, basis in _orthonormal({name: x[away] for name, x in covariates.items()}, moves):
-            yield _Form(f"{status}_pairs[{name}]", at[away], basis * origin_exposure / moves.sum())
+            yield _Form(f"{status}_pairs[{name}]", at[away], basis * origin_exposure / moves.sum(), wide=True)
 
 
 def _wage_forms(sample: Sample) -> Iterator[_Form]:
@@ -142,9 +158,9 @@ def _accepted_wage_forms(
             yield _Form(f"accepted_wages[{sample.cities[j]} > {sample.cities[k]}]", at[j, k], 1.0)
     elif seen.any():
         moves = (sample.statistics.ee_rate * sample.employed[:, None])[seen]
-        yield _Form("accepted_wages[mean]", at[seen], moves / moves.sum())
+        yield _Form("accepted_wages[mean]", at[seen], moves / moves.sum(), wide=True)
         for name, basis in _orthonormal({name: x[seen] for name, x in covariates.items()}, moves):
-            yield _Form(f"accepted_wages[{name}]", at[seen], basis * moves / moves.sum())
+            yield _Form(f"accepted_wages[{name}]", at[seen], basis * moves / moves.sum(), wide=True)
 
 
 def _orthonormal(covariates: Mapping[str, NDArray], weights: NDArray) -> Iterator[tuple[str, NDArray]]:

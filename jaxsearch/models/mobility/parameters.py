@@ -20,7 +20,7 @@ ByCity = Float[Array, " city"]
 ByPair = Float[Array, "origin destination"]
 
 _PAIR = ("origin", "destination")
-MAX_VALUE_POINTS = 1024
+MAX_VALUE_POINTS = 512
 MAX_COST_POINTS = 32
 
 

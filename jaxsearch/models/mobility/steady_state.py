@@ -60,13 +60,15 @@ class Ladder(eqx.Module):
         self.bellman, self.wage, self.cutoff = bellman, wage, bellman.cutoff_position(wage)
         curves, minimum = Cubics.through(wage), model.minimum_wage[:, None]
 
-        position = grid.position(bellman.thresholds(offers.cost_unemployed))
+        # Without the barriers the compiler recomputes these arrays by pair inside everything that reads them.
+        keep = jax.lax.optimization_barrier
+        position = keep(grid.position(bellman.thresholds(offers.cost_unemployed)))
         home = jnp.eye(len(wage), dtype=bool)
         indifferent = jnp.where(home, bellman.reservation_wage[:, None], curves.at(position))
-        self.lowest_wage = tied_maximum(indifferent, minimum, TIE * model.wage_range)
-        self.lowest_position = tied_maximum(position, self.cutoff, TIE * wage.shape[1])
+        self.lowest_wage = keep(tied_maximum(indifferent, minimum, TIE * model.wage_range))
+        self.lowest_position = keep(tied_maximum(position, self.cutoff, TIE * wage.shape[1]))
         self.spread = PointMasses(self.lowest_position, wage.shape[1])
-        self.ue_acceptance = offers.wages.survival(self.lowest_wage)
+        self.ue_acceptance = keep(offers.wages.survival(self.lowest_wage))
         self.ue_rate = offers.to_unemployed * self.ue_acceptance.T
 
         self.local_acceptance = offers.wages.survival(wage)
