@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from jaxsearch.inference.moments import Moments
     from jaxsearch.inference.parameters import Parameter
     from jaxsearch.inference.smm import MomentProblem, MomentSettings, estimate_moments
+    from jaxsearch.models.commuting.model import Commuting
     from jaxsearch.models.mobility.model import Mobility
+    from jaxsearch.models.wages.estimation import estimate_wages
     from jaxsearch.results import Results, load_results
     from jaxsearch.runner.api import check, load_model, run
 
@@ -24,12 +26,15 @@ _HOMES = {
     "inference.moments": ("Moments",),
     "inference.parameters": ("Parameter",),
     "inference.smm": ("MomentProblem", "MomentSettings", "estimate_moments"),
+    "models.commuting.model": ("Commuting",),
     "models.mobility.model": ("Mobility",),
+    "models.wages.estimation": ("estimate_wages",),
     "results": ("Results", "load_results"),
     "runner.api": ("check", "load_model", "run"),
 }
 
 __all__ = [
+    "Commuting",
     "ConvergenceError",
     "InputError",
     "JaxsearchError",
@@ -41,6 +46,7 @@ __all__ = [
     "Results",
     "check",
     "estimate_moments",
+    "estimate_wages",
     "load_model",
     "load_results",
     "run",

@@ -125,11 +125,8 @@ def _run(config: Path, out: Path) -> dict[str, Any]:
 def _objective_gradient_seconds(config: Path) -> float:
     estimator = _estimator(config)
     estimate = jaxsearch.estimate_moments(estimator.problem(0), estimator.settings)
-    gradient, raw = (
-        eqx.filter_jit(eqx.filter_grad(lambda raw, objective: objective(raw))),
-        jnp.asarray(estimate.point.raw),
-    )
-    return seconds(lambda: gradient(raw, estimate.objective), 31)
+    gradient, raw = jax.jit(jax.grad(Objective.__call__, argnums=1)), jnp.asarray(estimate.point.raw)
+    return seconds(lambda: gradient(estimate.objective, raw), 31)
 
 
 def estimation(board: Scoreboard, slow: float, scratch: Path) -> None:

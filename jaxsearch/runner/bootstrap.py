@@ -35,12 +35,13 @@ def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
     log = pd.DataFrame(
         {name: chunks.read(name, count) for name in ("replication", "converged", "residual", "gradients")}
     )
+    resampler = fitted.fit.resampler(settings)
     good = log["converged"].to_numpy()
     failed = int(np.sum(~good))
     facts = {"replications": count, "failed": failed, "mean_gradients": float(log["gradients"].mean()), "level": level}
-    facts |= {"seed": settings.seed, "steps": settings.steps, "resampling": fitted.fit.resampler(settings).description}
+    facts |= {"seed": settings.seed, "steps": settings.steps, "resampling": resampler.description}
     stage = Stage({"bootstrap/replications": log}, facts, fitted.warnings())
-    advice = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
+    advice = resampler.advice
     if good.sum() < max(2, count / 2):
         stage.failure = f"{failed} of {count} replications did not converge, so there are no intervals. {advice}"
         return stage

@@ -10,15 +10,13 @@ from numpy.typing import NDArray
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
 from jaxsearch.models.core.study import Resampler
-from jaxsearch.numerics.batches import map_batch, map_threads
+from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.intervals import flat
 from jaxsearch.runner.store import write_arrays
 
-# A CPU core is fastest on what fits its cache, and a batch runs for as long as its slowest member.
-_CPU_BATCH_BYTES = 16 * 2**20
-_LARGEST_CPU_BATCH, _LARGEST_HOST_BATCH, _LARGEST_BATCH = 8, 32, 256
+_LARGEST_HOST_BATCH, _LARGEST_BATCH = 32, 256
 _LEAST_CHUNK = 8
 # Memory is estimated from above, so a batch size that the user sets may exceed the budget by this factor.
 _OVERDRAFT = 8
@@ -72,9 +70,13 @@ class Replications:
         self.devices = choose_devices(values.execution.devices)
         if not self.resampler.on_device:
             self.devices = self.devices[:1]
-        elif self.devices[0].platform == "cpu" and not values.execution.devices:
+        elif on_cpu() and not values.execution.devices:
             self.devices = self.devices[: _affordable(values.bootstrap, self.resampler)]
-        self.width = len(self.devices) * self._batch_size(values.bootstrap)
+        batch_size = self._batch_size(values.bootstrap)
+        if on_cpu() and batch_size > 1:
+            # A batched LAPACK call waits for the thread pool that it runs in, and hangs if no thread is free.
+            self.devices = self.devices[: max(1, usable_cores() - 1)]
+        self.width = len(self.devices) * batch_size
 
     def _batch_size(self, settings: BootstrapSettings) -> int:
         each, affordable = self.resampler.bytes_each, _affordable(settings, self.resampler)
@@ -87,9 +89,8 @@ class Replications:
             return settings.batch_size
         if not self.resampler.on_device:
             return min(affordable, _LARGEST_HOST_BATCH)
-        if self.devices[0].platform == "cpu":
-            return max(1, min(affordable // len(self.devices), _CPU_BATCH_BYTES // each, _LARGEST_CPU_BATCH))
-        return min(affordable, _LARGEST_BATCH)
+        # A CPU core is fastest on what fits its cache, and a batch runs for as long as its slowest member.
+        return 1 if on_cpu() else min(affordable, _LARGEST_BATCH)
 
     def run(self, replications: Sequence[int], chunks: Chunks, done: Callable[[int], object]) -> None:
         """Compute and store these replications, reporting the size of each chunk to `done`."""

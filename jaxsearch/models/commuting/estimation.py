@@ -214,8 +214,9 @@ class ShapeFit(Fit):
         units = {"ppml": "ordered pairs for PPML", "gmm": "location-years for GMM"}
         parts = [*(units[method] for method in self.estimator.methods), "workers for the inversion"]
         description = f"exponential weights on {', and on '.join(parts)}"
+        advice = "Their shape was not above 1, or their inversion failed: use larger locations, or give the shape."
         return Resampler(
-            description, lambda g: np.array(float(g.integers(2**53))), estimate, False, 8 * len(self.values)
+            description, lambda g: np.array(float(g.integers(2**53))), estimate, False, 8 * len(self.values), advice
         )
 
     def nudges(self) -> Iterator[tuple[NDArray, float]] | None:

@@ -62,6 +62,8 @@ class Resampler:
     on_device: bool
     bytes_each: int
     """About how much memory one replication needs."""
+    advice: str = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
+    """What to do when replications fail."""
 
 
 class Fit(abc.ABC):

@@ -76,7 +76,8 @@ class ValueGrid(eqx.Module):
     """Nodes from the lowest value of unemployment to above the best job, evenly spaced in log(1 + v / scale).
 
     `scale` is a third of the width, in value, of the offer distribution at the foot of the job ladder, where the
-    thresholds of the unemployed lie. Both it and the top follow the parameters smoothly, so the grid never needs clipping and derivatives are those of the numbers returned.
+    thresholds of the unemployed lie. Both it and the top follow the parameters smoothly, so the grid never needs
+    clipping and derivatives are those of the numbers returned.
     Values are measured from the first node.
     """
 

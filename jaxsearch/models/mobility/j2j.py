@@ -194,8 +194,8 @@ def estimation_inputs(title: str, notes: Sequence[str], tables: dict[str, pd.Dat
     sections = f'\n[params]\nwage_floor = {floor}\nwage_ceiling = {ceiling}\namenities = "equalized"\n'
     sections += '\n[estimate]\nmethod = "smm"\nblock_weights = { population = 0.01, wages = 0.01 }\n'
     notes.append(
-        "City sizes and wage quantiles have a weight of 0.01, so that the flows are fitted first. Real flows are not in "
-        "steady state, and American wages are more dispersed than a job ladder of identical workers can make them."
+        "City sizes and wage quantiles have a weight of 0.01, so that the flows are fitted first. Real flows are not "
+        "in steady state, and American wages are more dispersed than a job ladder of identical workers can make them."
     )
     if "ee_mean_wage" not in flows:
         sections += f"fixed = {{ cost_constant = {ASSUMED_MOVING_COST} }}\n"
