@@ -22,8 +22,10 @@ from jaxsearch.runner.store import Store, locked, state_folder
 def _open(path: str | Path) -> Job:
     config = read_config(path)
     execution = config.values.execution
-    if config.values.bootstrap and execution.executor == "inline":
-        request_cpu_devices(execution.devices)
+    inline = execution.executor == "inline"
+    # The number of devices is part of each cached program's key, so it is the same with and without a bootstrap.
+    request_cpu_devices(execution.devices if inline else None)
+    if config.values.bootstrap and inline:
         choose_devices(execution.devices)
     elif config.values.bootstrap:
         with tempfile.TemporaryDirectory() as scratch:

@@ -98,11 +98,22 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
         return max(largest(values), 0.1 * level, 0.1 * model.error_floors().get(name, 0.0))
 
     tolerance = _DERIVATIVE_SLACK * model.grid_tolerance
-    refined = refine(model, differences, scales, tolerance)
+    rough, warnings = model.rough_outcomes(), []
+
+    def smooth_scales(table: str, name: str, values: np.ndarray) -> float:
+        return np.inf if name in rough else scales(table, name, values)
+
+    refined = refine(model, differences, smooth_scales, tolerance)
     held, baseline = changed_model(refined.model, edits), solve(refined.model)
     tables = derivative_tables(refined.model, baseline, edits)
     if check := differences(finer_by(refined.model, 1)):
         error, worst = discrepancy(tables, check, scales)
+        if worst in rough and error > tolerance:
+            warnings.append(
+                f"The derivatives of {', '.join(rough)} converge slowly, and do not choose the grid. Their estimated "
+                f"error is up to {error:.0%} of the largest, in {worst}."
+            )
+        error, worst = discrepancy(tables, check, smooth_scales)
         refined = refined._replace(error=error, worst=worst) if not error <= refined.error else refined
     stage = _solved_stage(held, solve(held), refined, tolerance)
     pairs = zip(*(jax.tree.leaves([found[name] for name in levels]) for found in (tables, levels)), strict=True)
@@ -110,7 +121,7 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
         stage.failure = "The linear system of the implicit derivative did not converge. Raise numerics.max_iterations."
     if not stage.failure:
         stage.tables = {f"{scenario.name}/{name}": frame for name, frame in _frames(tables, model).items()}
-        stage.warnings += refined.model.kinks(baseline)
+        stage.warnings += warnings + refined.model.kinks(baseline)
         for name, mask in edits.masks.items():
             if not np.asarray(getattr(held, name))[np.asarray(mask)].any():
                 stage.warnings.append(

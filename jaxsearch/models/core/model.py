@@ -127,6 +127,10 @@ class Model(eqx.Module):
         """Return further tables of a derivative, given the tangents of the parameters and of the solution."""
         return {}
 
+    def rough_outcomes(self) -> tuple[str, ...]:
+        """Return the outcomes whose derivatives jump. Their error is reported, and does not refine the grids."""
+        return ()
+
     def kinks(self, solution: Any) -> list[str]:
         """Return what a reader of derivatives at this solution has to know."""
         return []

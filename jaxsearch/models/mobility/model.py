@@ -139,6 +139,10 @@ class Mobility(Parameters):
             found.append(f"Almost nobody lives in {listing(cities[empty])}; wages there describe almost no one.")
         return found
 
+    def rough_outcomes(self) -> tuple[str, ...]:
+        # Low quantiles lie among the thresholds of the unemployed, where the density of wages jumps.
+        return ("wage_p10", "wage_p25")
+
     def kinks(self, solution: MobilitySolution) -> list[str]:
         gap = np.abs(np.asarray(solution.reservation_wage) - np.asarray(self.minimum_wage))
         if not (tied := int(np.sum(gap <= TIE * float(self.wage_range)))):
