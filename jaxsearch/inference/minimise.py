@@ -80,9 +80,10 @@ def minimise(objective: Objective, raw: NDArray, optimizer: Optimizer, tolerance
         predicted, jacobian = objective.predictions.linearise(raw)
         if not (np.isfinite(predicted).all() and np.isfinite(jacobian).all()):
             break
-        point = Linearised.at(objective, raw, predicted, jacobian)
+        before, point = point, Linearised.at(objective, raw, predicted, jacobian)
         progress.say(f"  round {rounds}: objective {point.value:,.6g}, {point.distance:.2g} from the minimum")
-        if point.distance <= tolerance or rounds == max_rounds:
+        stalled = before and before.value - point.value < 1e-6 * (point.distance * point.misfit) ** 2
+        if point.distance <= tolerance or rounds == max_rounds or stalled:
             break
         if optimizer == "levenberg-marquardt":
             raw, used, damping = _damped_step(objective, point, damping)

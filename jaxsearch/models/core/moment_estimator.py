@@ -94,7 +94,8 @@ class MomentEstimator(Estimator):
         estimate = estimate_moments(self.problem(steps), self.settings)
         while True:
             model = self.parametrisation(steps).build(jnp.asarray(estimate.values))
-            if not (further := estimate.converged and refine_levels(model).steps):
+            # An optimiser also stalls where the grids become too coarse to solve on.
+            if not (further := refine_levels(model).steps):
                 break
             progress.say("  the estimate needs a finer grid")
             steps += further

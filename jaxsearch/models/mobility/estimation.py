@@ -47,11 +47,12 @@ def load_estimation(inputs: Inputs) -> Study:
     design = MomentDesign(sample, settings, flow_covariates, costs)
     specification = Specification(sample.cities, frictions, costs)
 
+    params = inputs.config.params
     start = starting_values(
-        sample, lowest_wage, (inputs.config.params.wage_floor, inputs.config.params.wage_ceiling), frictions
+        sample, lowest_wage, (params.wage_floor, params.wage_ceiling), params.discount_rate, frictions
     )
     cost = _COST_IN_MINIMUM_WAGES * float(np.mean(template.minimum_wage))
-    start |= {"cost_constant": cost, "cost_slopes": 0.0}
+    start = {"cost_constant": cost, "cost_slopes": 0.0} | start
     parameters = specification.parameters(start, 0.25 * float(template.wage_range), reference_city(sample))
     notes = list(sample.notes)
     # Without frictions, the fall of flows with distance identifies moving costs by itself.

@@ -6,16 +6,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.optimize import least_squares
-from scipy.special import betaincc, expit
+from scipy.special import betaincc, betainccinv, expit
 
 from jaxsearch.models.mobility.parametrisation import Covariates
 from jaxsearch.models.mobility.sample import Sample
 
 
 def starting_values(
-    sample: Sample, lowest_wage: NDArray, support: tuple[float, float], frictions: Covariates | None
+    sample: Sample,
+    lowest_wage: NDArray,
+    support: tuple[float, float],
+    discount_rate: float,
+    frictions: Covariates | None,
 ) -> dict[str, Any]:
-    """Return the parts of the parameter vector other than moving costs, with the largest city as reference."""
+    """Return the parts of the parameter vector that the data suggest, with the largest city as reference."""
     s = sample.statistics
     local_ue, local_ee = (_filled(np.diag(rate), 0.5 / years) for rate, years in _flows(sample))
     away = ~np.eye(len(local_ue), dtype=bool)
@@ -40,17 +44,19 @@ def starting_values(
         _flows(sample),
         strict=True,
     ):
-        if frictions is None:
-            # Without frictions every city's offers reach everyone, so each must make fewer.
-            total = (local + np.nansum(rate, axis=1, where=away)) / share
-            values[f"offer_rate_{status}"] = np.median(total) / len(local) / legal
-            continue
         values[f"offer_rate_{status}"] = local / share / legal
+        if frictions is None:
+            continue
         without_frictions = np.outer(years * share, local / share)
         origin, destination, slopes = _fit_frictions(rate * years[:, None], without_frictions, frictions)
         level = destination[reference_city(sample)]
         values |= {f"{status}_origin": origin + level, f"{status}_destination": destination - level}
         values[f"{status}_slopes"] = slopes
+    if frictions is None:
+        # Costs alone must then make the unemployed turn down nearly every distant offer.
+        taken = np.clip(np.nanmean(s.ue_rate[away]) / local_ue.mean(), 1e-4, 0.9) * legal
+        raise_needed = (betainccinv(alpha, beta, taken) - scaled(lowest_wage)) * (support[1] - support[0])
+        values["cost_constant"] = np.mean(raise_needed / (discount_rate + s.separation_rate))
     return values
 
 
