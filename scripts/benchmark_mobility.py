@@ -158,6 +158,7 @@ class _ArrivedError(Exception):
 
 
 def _race(objective: Objective, start: np.ndarray, target: float, search: Callable[..., Any]) -> tuple[float, int]:
+    """Return the time and the solves to reach `target`. The count is negative if the search was given up."""
     count, clock = 0, time.perf_counter()
 
     def value(raw: np.ndarray) -> float:
@@ -169,11 +170,11 @@ def _race(objective: Objective, start: np.ndarray, target: float, search: Callab
         return float(np.nan_to_num(residuals @ residuals, nan=1e12))
 
     try:
-        while count < 200_000:
+        while count < 60_000:
             start = search(value, start).x
     except _ArrivedError:
         return time.perf_counter() - clock, count
-    return np.nan, count
+    return time.perf_counter() - clock, -count
 
 
 def optimisers(board: Scoreboard, scratch: Path) -> None:
@@ -192,12 +193,12 @@ def optimisers(board: Scoreboard, scratch: Path) -> None:
     searches = {
         "BFGS by finite differences": lambda f, x: optimize.minimize(f, x, method="BFGS", options={"eps": 1e-7}),
         "Nelder-Mead": lambda f, x: optimize.minimize(
-            f, x, method="Nelder-Mead", options={"adaptive": True, "maxfev": 10**5}
+            f, x, method="Nelder-Mead", options={"adaptive": True, "maxfev": 30_000}
         ),
     }
     for name, search in searches.items():
         taken, count = _race(estimate.objective, start, estimate.point.value + 0.01, search)
-        board.add(f"{name}, {count:,} solves", taken / ours, "times as long")
+        board.add(f"{name}, {abs(count):,} solves{', given up' * (count < 0)}", taken / ours, "times as long")
 
 
 def _moments_seconds(config: Path) -> float:
@@ -213,7 +214,7 @@ def panels(board: Scoreboard, scratch: Path) -> None:
     board.add(
         "100,000 careers of 40 years", seconds(lambda: career_tables(model, solution, solution, Simulate()), 3), "s"
     )
-    spells = career_tables(model, solution, solution, Simulate(workers=400_000, years=24, spells=True))["spells"]
+    spells = career_tables(model, solution, solution, Simulate(workers=400_000, years=29, spells=True))["spells"]
     folder = shutil.copytree(bundled()["mobility/france-100"], scratch / "spells")
     spells.to_csv(folder / "spells.csv", index=False)
     data = '{ cities = "cities.csv", industries = "industries.csv", spells = "spells.csv" }'

@@ -125,10 +125,10 @@ def _comparison(paper: Results, frictionless: Results, wages: Results, own: dict
 def main(out: Path) -> pd.DataFrame:
     """Run the configs, write the paper's tables under `out`, and return the comparison."""
     paper = jaxsearch.run(_INPUTS / "policies.toml", out / "policies")
-    frictionless = jaxsearch.run(_INPUTS / "no_frictions.toml", out / "no_frictions")
     simulate = f"[simulate]\nworkers = {WORKERS}\nyears = {YEARS}\nspells = true\n"
     panel = jaxsearch.run(_solve_config(out / "panel", paper, _MINIMUM_WAGE, simulate), out / "panel" / "results")
     minimum_wages = _minimum_wage_run(out / "minimum_wages", paper)
+    frictionless = jaxsearch.run(_INPUTS / "no_frictions.toml", out / "no_frictions")
 
     cities = regressions.with_outflows(paper.tables["cities"], paper.tables["pairs"])
     data = [pd.read_csv(_INPUTS / f"{name}.csv") for name in ("cities", "industries", "flows")]

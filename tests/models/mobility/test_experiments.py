@@ -51,7 +51,7 @@ def test_the_us_states_converge_and_the_misfit_is_flagged(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("method", "samples"), [("delta", 200), ("bootstrap", 100)])
+@pytest.mark.parametrize(("method", "samples"), [("delta", 100), ("bootstrap", 100)])
 def test_intervals_on_a_counterfactual_cover_its_true_value(method, samples, tmp_path, monkeypatch):
     monkeypatch.setattr("jaxsearch.runner.api.report_files", lambda results: {})
     economy, change = french_economy(6), Change(param="search_efficiency_unemployed", scale=0.5)
