@@ -114,7 +114,7 @@ def _damped_step(objective: Objective, point: Linearised, damping: float) -> tup
     hessian, gradient = jacobian.T @ jacobian, jacobian.T @ point.residuals
     typical = np.median(np.diag(hessian)) + 1.0
     while damping < 1e12:
-        damped = hessian + np.diag(_ridge(jacobian, point.misfit) + damping * typical)
+        damped = hessian + np.diag(_ridge(jacobian, misfit=0.0) + damping * typical)
         size = np.sqrt(np.diag(damped))
         step = -solve(damped / size[:, None] / size[None, :], gradient / size, assume_a="pos") / size
         if np.max(np.abs(step)) <= LONGEST_STEP:

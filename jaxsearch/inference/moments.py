@@ -77,7 +77,7 @@ class Weights(eqx.Module):
     def times(self, array: NDArray, *, transposed: bool = False) -> NDArray:
         """Return R array, or R' array, for a vector or a matrix on the host."""
         scale, linked = np.asarray(self.scale).reshape(-1, *[1] * (array.ndim - 1)), np.asarray(self.linked)
-        product = np.array(array) if transposed else scale * array
+        product = np.array(array) if transposed else scale * np.asarray(array)
         product[linked] = np.asarray(self.mixing) @ product[linked]
         return scale * product if transposed else product
 

@@ -107,9 +107,9 @@ def test_sheets(tmp_path):
     assert list(table.frame.index) == [5, 6, 7, 8]
 
 
-def test_missing_package_names_the_extra(read, monkeypatch):
+def test_missing_package_says_what_to_install(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "openpyxl", None)
-    with pytest.raises(InputError, match=r"jaxsearch\[formats\]"):
+    with pytest.raises(InputError, match="pip install openpyxl"):
         read(b"PK\x03\x04")
 
 
