@@ -75,14 +75,15 @@ class Minimum:
 
 def minimise(objective: Objective, raw: NDArray, optimizer: Optimizer, tolerance: float, max_rounds: int) -> Minimum:
     """Improve `raw` until the Gauss-Newton step is shorter than `tolerance`, or a round gains nothing."""
-    point, evaluations, damping = None, 0, 1e-6
+    point: Linearised | None = None
+    evaluations, damping = 0, 1e-6
     for rounds in range(max_rounds + 1):
         predicted, jacobian = objective.predictions.linearise(raw)
         if not (np.isfinite(predicted).all() and np.isfinite(jacobian).all()):
             break
         before, point = point, Linearised.at(objective, raw, predicted, jacobian)
         progress.say(f"  round {rounds}: objective {point.value:,.6g}, {point.distance:.2g} from the minimum")
-        stalled = before and before.value - point.value < 1e-6 * (point.distance * point.misfit) ** 2
+        stalled = before is not None and before.value - point.value < 1e-6 * (point.distance * point.misfit) ** 2
         if point.distance <= tolerance or rounds == max_rounds or stalled:
             break
         if optimizer == "levenberg-marquardt":
