@@ -1,5 +1,6 @@
 """Setting JAX up for a run: a private compilation cache, and devices."""
 
+import gc
 import os
 import stat
 from collections import Counter
@@ -50,6 +51,21 @@ def compilations() -> int:
     """Count the programs compiled, and not loaded from the cache, since the first call."""
     events = _events()
     return events["/jax/core/compile/backend_compile_duration"] - events["/jax/compilation_cache/cache_hits"]
+
+
+def release_programs_if_crowded() -> None:
+    """Drop the loaded programs when the process has used half of its memory maps. The cache brings them back.
+
+    Each program maps thousands of small pieces of code, and JAX crashes when Linux allows no more.
+    """
+    try:
+        used = Path("/proc/self/maps").read_bytes().count(b"\n")
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+    except OSError:
+        return
+    if used > limit / 2:
+        jax.clear_caches()
+        gc.collect()
 
 
 def request_cpu_devices(count: int | None) -> None:

@@ -19,7 +19,7 @@ from jaxsearch.results import FORMAT_VERSION
 from jaxsearch.runner import stages
 from jaxsearch.runner.bootstrap import bootstrap_stage
 from jaxsearch.runner.config import Config
-from jaxsearch.runner.devices import compilations
+from jaxsearch.runner.devices import compilations, release_programs_if_crowded
 from jaxsearch.runner.fitted import ESTIMATE_FILE, Fitted
 from jaxsearch.runner.intervals import delta_stage
 from jaxsearch.runner.job import Job
@@ -52,6 +52,7 @@ def run_stages(job: Job, store: Store) -> None:
             progress.say(f"{name}: already done")
             return entry
         progress.say(f"{name}")
+        release_programs_if_crowded()
         clock, compiled = time.perf_counter(), compilations()
         try:
             found = compute()
