@@ -81,9 +81,13 @@ def _chosen(covariates: Mapping[str, NDArray], names: list[str] | None, key: str
 
 def _cost_warnings(specification: Specification, parameters: NDArray) -> list[str]:
     cost = np.asarray(specification.unclipped_cost(jnp.asarray(parameters)))
-    if not (negative := int(np.sum(cost[~np.eye(len(cost), dtype=bool)] < 0))):
+    cost = cost[~np.eye(len(cost), dtype=bool)]
+    if not (clipped := int(np.sum(cost < 1e-4 * np.abs(cost).max()))):
         return []
-    return [f"The estimated cost function is negative for {negative} pairs, and is clipped to zero there."]
+    return [
+        f"The estimated cost function reaches zero for {clipped} pairs, and is clipped there. The kink can stall the "
+        "optimiser; list fewer estimate.cost_covariates."
+    ]
 
 
 def _fit_tables(sample: Sample, solution: MobilitySolution) -> Frames:

@@ -57,7 +57,9 @@ def test_intervals_on_a_counterfactual_cover_its_true_value(method, samples, tmp
     economy, change = french_economy(6), Change(param="search_efficiency_unemployed", scale=0.5)
     truth = counterfactual_tables(economy.model, economy.model.solve(), Edits(economy.model, [change]))
     truth = truth["aggregates_change"].frame({}).iloc[0].drop("subsidy_cost")
-    sections = '[intervals]\nlevel = 0.9\ntables = ["aggregates"]\n[[counterfactual]]\nname = "x"\n'
+    # Fifteen pairs cannot pin down five cost terms, and the true costs are linear in distance to within 1%.
+    sections = 'cost_covariates = ["distance"]\n'
+    sections += '[intervals]\nlevel = 0.9\ntables = ["aggregates"]\n[[counterfactual]]\nname = "x"\n'
     sections += 'changes = [{ param = "search_efficiency_unemployed", scale = 0.5 }]\n'
     sections += "[bootstrap]\nreplications = 39\nbatch_size = 1\n" * (method == "bootstrap")
     covered = []
