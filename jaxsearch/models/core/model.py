@@ -115,6 +115,10 @@ class Model(eqx.Module):
         """Return the size of each grid, by its setting."""
         return {}
 
+    def size_advice(self) -> str:
+        """Name the settings to lower when a solve does not fit in memory."""
+        return "Use smaller grids in [numerics], or fewer places."
+
     def explain_failure(self, solution: Any) -> str:
         """Say which part of an unconverged solve failed, and what to try."""
         return f"The residual is {float(solution.residual):.3g} after {int(solution.iterations)} iterations."

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -113,6 +113,16 @@ class Estimator(abc.ABC):
         """Rebuild the estimate, in this process or in a worker."""
 
 
+class Need(NamedTuple):
+    """The memory that one part of a run takes at its peak."""
+
+    what: str
+    """Completes "... needs about 3 GB"."""
+    bytes: float
+    advice: str
+    """A sentence that names the settings to lower."""
+
+
 @dataclass(frozen=True)
 class Study:
     """Validated inputs."""
@@ -125,3 +135,5 @@ class Study:
     warnings: Sequence[str] = ()
     stages: Mapping[str, Callable[[Any], Stage]] = field(default_factory=dict)
     """Further stages of this model's own, by name. Each takes the baseline model, and runs after the scenarios."""
+    needs: Sequence[Need] = ()
+    """What the estimation, the simulation and those stages allocate. The runner measures the solve itself."""
