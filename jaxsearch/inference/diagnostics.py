@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 from scipy.stats import chi2
 
 from jaxsearch.inference.moments import Weights
@@ -27,21 +28,50 @@ class Sandwich:
     """Of the weighted Jacobian with unit columns, over the identified directions."""
 
 
+@dataclass(frozen=True)
+class Directions:
+    """The directions of the coordinates that move a Jacobian's rows, and those that do not."""
+
+    basis: NDArray
+    """One column for each identified direction. The Jacobian maps them to the orthonormal columns of `image`."""
+    image: NDArray
+    flat: NDArray
+    """The projection on the directions that move nothing, with every column of the Jacobian scaled to length 1."""
+    condition_number: float
+
+    @classmethod
+    def of(cls, jacobian: NDArray) -> "Directions":
+        """Split the directions by the singular values of `jacobian`."""
+        size = np.linalg.norm(jacobian, axis=0)
+        size = np.where(size > 1e-10 * size.max(), size, np.inf)
+        left, singular, right = np.linalg.svd(jacobian / size, full_matrices=False)
+        kept = singular > _SINGULAR * singular[0]
+        left, singular, right = left[:, kept], singular[kept], right[kept]
+        condition_number = float(singular[0] / singular[-1]) if kept.any() else np.nan
+        return cls(right.T / singular / size[:, None], left, np.eye(size.size) - right.T @ right, condition_number)
+
+    @property
+    def rank(self) -> int:
+        """The number of identified directions."""
+        return self.basis.shape[1]
+
+    @property
+    def unidentified(self) -> NDArray:
+        """Marks the coordinates that have a part in a flat direction."""
+        return np.diag(self.flat) > _LOADING**2
+
+    def flat_groups(self) -> list[NDArray]:
+        """Return the unidentified coordinates in groups, each of which can move without the others."""
+        _, group = connected_components(np.abs(self.flat) > _LOADING**2, directed=False)
+        return [np.flatnonzero(self.unidentified & (group == g)) for g in np.unique(group[self.unidentified])]
+
+
 def sandwich(weighted_jacobian: NDArray, weights: Weights, moment_covariance: NDArray) -> Sandwich:
     """Return the sandwich covariance. It is valid for the identified coordinates, whatever the others do."""
-    size = np.linalg.norm(weighted_jacobian, axis=0)
-    size = np.where(size > 1e-10 * size.max(), size, np.inf)
-    left, singular, right = np.linalg.svd(weighted_jacobian / size, full_matrices=False)
-    kept = singular > _SINGULAR * singular[0]
-    left, singular, right = left[:, kept], singular[kept], right[kept]
-    influence = (right.T / singular / size[:, None]) @ weights.times(left, transposed=True).T
-    return Sandwich(
-        influence=influence,
-        covariance=influence @ moment_covariance @ influence.T,
-        unidentified=1 - np.sum(right**2, axis=0) > _LOADING**2,
-        rank=int(kept.sum()),
-        condition_number=float(singular[0] / singular[-1]) if kept.any() else np.nan,
-    )
+    found = Directions.of(weighted_jacobian)
+    influence = found.basis @ weights.times(found.image, transposed=True).T
+    covariance = influence @ moment_covariance @ influence.T
+    return Sandwich(influence, covariance, found.unidentified, found.rank, found.condition_number)
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,27 @@ _WEAK = 5.0
 _SENSITIVE_MOMENTS = 5
 
 
+def classify(at_bound: NDArray, unidentified: NDArray, error: NDArray) -> NDArray:
+    """Return the status of each free parameter, given the standard error of its coordinate."""
+    return np.select(
+        [at_bound, unidentified, error > _WEAK], ["at bound", "unidentified", "weakly identified"], "estimated"
+    )
+
+
+def estimates_table(
+    space: ParameterSpace, raw: NDArray, error: NDArray, status: NDArray | None, level: float
+) -> pd.DataFrame:
+    """Return the `estimates` table from the coordinates and their errors. No status means no convergence."""
+    free = np.asarray(space.free)
+    table = pd.DataFrame({"parameter": space.names, "estimate": np.asarray(space.constrain(raw))})
+    table.loc[free, "std_error"] = error * np.asarray(space.slopes(raw))
+    for column, tail in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
+        table.loc[free, column] = np.asarray(space.constrain(raw + norm.ppf(tail) * error))[free]
+    table["start"], table["status"] = np.asarray(space.start), "fixed"
+    table.loc[free, "status"] = "not converged" if status is None else status
+    return table
+
+
 @dataclass(frozen=True)
 class Estimate:
     """The result of `estimate_moments`."""
@@ -72,8 +93,7 @@ class Estimate:
     @cached_property
     def status(self) -> NDArray:
         """For each free parameter: estimated, unidentified, at bound, or weakly identified."""
-        marks = [self._at_bound, self.sandwich.unidentified, np.sqrt(np.diag(self.sandwich.covariance)) > _WEAK]
-        return np.select(marks, ["at bound", "unidentified", "weakly identified"], "estimated")
+        return classify(self._at_bound, self.sandwich.unidentified, np.sqrt(np.diag(self.sandwich.covariance)))
 
     @property
     def reliable(self) -> NDArray:
@@ -82,15 +102,8 @@ class Estimate:
 
     def parameters(self, level: float = 0.95) -> pd.DataFrame:
         """Return the estimates. Intervals are symmetric in the unbounded coordinates, so they respect the bounds."""
-        raw, free = self.point.raw, np.asarray(self.space.free)
         error = np.where(self.reliable, np.sqrt(np.diag(self.sandwich.covariance)), np.nan)
-        table = pd.DataFrame({"parameter": self.space.names, "estimate": self.values})
-        table.loc[free, "std_error"] = error * np.asarray(self.space.slopes(raw))
-        for column, tail in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
-            table.loc[free, column] = np.asarray(self.space.constrain(raw + norm.ppf(tail) * error))[free]
-        table["start"], table["status"] = np.asarray(self.space.start), "fixed"
-        table.loc[free, "status"] = self.status if self.converged else "not converged"
-        return table
+        return estimates_table(self.space, self.point.raw, error, self.status if self.converged else None, level)
 
     def fit(self) -> pd.DataFrame:
         """Return each moment in the data and in the model."""

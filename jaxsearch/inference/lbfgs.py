@@ -73,7 +73,7 @@ def descend(
         slope, new_slope = state.gradient @ state.direction, gradient @ state.direction
         lower = value <= state.value + 1e-4 * state.length * slope
         # Near the minimum the fall is lost in the solver's noise, and the slope decides (Hager and Zhang, 2005).
-        flatter = (value <= state.value * (1 + 1e-7)) & (jnp.abs(new_slope) <= -0.9 * slope)
+        flatter = (value <= state.value + 1e-7 * jnp.abs(state.value)) & (jnp.abs(new_slope) <= -0.9 * slope)
         moved = _State(point, value, gradient, *turn(point, gradient, state.memory), state.steps + 1, state.gradients)
         vertex = -slope * state.length / (2 * (value - state.value - slope * state.length))
         shortened = state._replace(length=state.length * jnp.clip(jnp.nan_to_num(vertex), 0.1, 0.5))

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import equinox as eqx
 import jax
@@ -10,10 +10,39 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
+from pydantic import AllowInfNan, Field
 
 import jaxsearch.numerics  # noqa: F401  (turns on float64)
 from jaxsearch.bounds import REAL, Bounds
 from jaxsearch.errors import InputError, suggest
+from jaxsearch.settings import Settings
+
+_Limit = Annotated[float, AllowInfNan(True)]
+
+
+class SearchSettings(Settings):
+    """The `[estimate]` keys of any estimator that searches for an optimum."""
+
+    fixed: dict[str, float] = {}
+    """Values at which to hold parameters, by name or by family."""
+    start: dict[str, float] = {}
+    """Starting values in place of the model's own."""
+    bounds: dict[str, tuple[_Limit, _Limit]] = {}
+    """Narrower bounds, as [lower, upper]; inf is allowed."""
+    starts: int = Field(default=1, ge=1)
+    """How many starting points to try. The best converged one wins."""
+    start_spread: float = Field(default=0.2, gt=0)
+    """The standard deviation of the further starts around the first, in logs for positive parameters."""
+    seed: int = Field(default=0, ge=0)
+    tolerance: float = Field(default=1e-3, gt=0)
+    """The estimate has converged when it is this many standard errors from the optimum."""
+    max_rounds: int = Field(default=50, ge=1)
+    """The most Jacobians to compute from each start."""
+
+    def starting_points(self, centre: NDArray) -> list[NDArray]:
+        """Return the coordinates of every start: `centre`, then random ones around it."""
+        generators = (np.random.default_rng([self.seed, index]) for index in range(1, self.starts))
+        return [centre, *(centre + generator.normal(0, self.start_spread, centre.size) for generator in generators)]
 
 
 class Parameter(NamedTuple):
