@@ -10,12 +10,13 @@ from typing import Any
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
-from jaxsearch.models.core.exhibits import Chart, Lines, Map, Scatter, Stack
+from jaxsearch.models.core.exhibits import Chart, Heatmap, Lines, Map, Scatter, Stack
 
 _COLOURS = ("#1f5c8b", "#6fb1d8", "#c8641e", "#f0b678")
 _SERIES_COLOURS = ("#1f5c8b", "#c8641e", "#3a8f5d", "#8e4f9e", "#b3a21e", "#555555", "#6fb1d8", "#d0577b")
@@ -32,6 +33,7 @@ _STYLE: Any = {
 }
 _NUMBERS = FuncFormatter(lambda x, _: f"{x:,.0f}" if abs(x) >= 1000 else f"{round(x, 12) + 0:.4g}")
 _LABELS = 3
+_MOST_NAMES = 12
 _MOST_VECTOR_POINTS = 400
 
 
@@ -51,6 +53,8 @@ def draw(chart: Chart) -> str:
                 _lines(figure, axes, chart)
             case Stack():
                 _stack(figure, axes, chart)
+            case Heatmap():
+                _heatmap(figure, axes, chart)
         image = io.BytesIO()
         figure.savefig(image, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()
@@ -140,6 +144,36 @@ def _stack(figure: Figure, axes: Axes, chart: Stack) -> None:
     axes.yaxis.set_major_formatter(_NUMBERS)
     axes.margins(x=0)
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=7)
+
+
+def _heatmap(figure: Figure, axes: Axes, chart: Heatmap) -> None:
+    values = np.ma.masked_invalid(np.asarray(chart.values, dtype=float))
+    x, y = _cell_edges(axes.xaxis, chart.x), _cell_edges(axes.yaxis, chart.y)
+    scale: Any = {"cmap": "RdBu", "norm": CenteredNorm()} if chart.signed else {"cmap": "YlGnBu"}
+    axes.set(xlabel=chart.x_label, ylabel=chart.y_label, xlim=x[[0, -1]], ylim=y[[0, -1]])
+    if values.count():
+        cells = axes.pcolormesh(x, y, values, rasterized=True, **scale)
+        figure.colorbar(cells, shrink=0.8, format=_NUMBERS).outline.set_linewidth(0.3)
+    if chart.outline is not None:
+        inside = np.pad(np.asarray(chart.outline, dtype=bool), 1)
+        row, column = np.nonzero(inside[1:-1, 1:] != inside[1:-1, :-1])
+        axes.vlines(x[column], y[row], y[row + 1], _COLOURS[2], lw=1.2, clip_on=False)
+        row, column = np.nonzero(inside[1:, 1:-1] != inside[:-1, 1:-1])
+        axes.hlines(y[row], x[column], x[column + 1], _COLOURS[2], lw=1.2, clip_on=False)
+
+
+def _cell_edges(axis: Axis, centres: ArrayLike) -> NDArray:
+    """Return the edges of a heatmap's cells along one axis, and label it."""
+    centres = np.ravel(centres)
+    if isinstance(centres[0], str):
+        shown = range(0, len(centres), -(-len(centres) // _MOST_NAMES))
+        slant: Any = {"rotation": 45, "ha": "right"} if axis.axis_name == "x" else {}
+        axis.set_ticks(shown, [centres[index][:16] for index in shown], **slant)
+        return np.arange(len(centres) + 1) - 0.5
+    axis.set_major_locator(MaxNLocator(5, integer=centres.dtype.kind == "i"))
+    axis.set_major_formatter(_NUMBERS)
+    half = np.diff(centres) / 2 if len(centres) > 1 else np.array([0.5])
+    return np.concatenate([centres[:1] - half[0], centres[:-1] + half[: len(centres) - 1], centres[-1:] + half[-1]])
 
 
 def _label(axes: Axes, x: NDArray, y: NDArray, labels: Sequence[str] | NDArray, candidates: Sequence[Any]) -> None:

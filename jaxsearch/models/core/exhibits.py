@@ -71,7 +71,26 @@ class Lines:
     zero_line: bool = False
 
 
-Chart = Scatter | Map | Stack | Lines
+@dataclass(frozen=True)
+class Heatmap:
+    """A grid of coloured cells. NaN leaves a cell blank."""
+
+    title: str
+    x: ArrayLike
+    """The centre of each column: increasing numbers, or names."""
+    y: ArrayLike
+    """The same for each row, from the bottom."""
+    values: ArrayLike
+    """Indexed by row, then column."""
+    x_label: str
+    y_label: str
+    signed: bool = False
+    """Centre the colours on zero."""
+    outline: ArrayLike | None = None
+    """Marks the cells to draw a border around, in the shape of `values`."""
+
+
+Chart = Scatter | Map | Stack | Lines | Heatmap
 
 
 @dataclass(frozen=True)
