@@ -1,0 +1,77 @@
+"""The config sections of the hedonic model."""
+
+from typing import Literal, Self
+
+from pydantic import Field, model_validator
+
+from jaxsearch.inference.likelihood import LikelihoodSettings
+from jaxsearch.settings import Settings
+
+Sampling = Literal["conditional", "stock", "flow"]
+
+
+class Params(Settings):
+    """Lists follow the order of `attributes`. With `[estimate]`, free parameters start here, and may be left out."""
+
+    attributes: list[str] = Field(min_length=1)
+    """Columns of `households`. The taste for the first is 1, so it must be a good with a positive price."""
+    attribute_prices: list[float] | Literal["ols"]
+    """The rent of one more unit of each attribute, or "ols" to regress the entry rent on them."""
+    relative_rent_growth: float = Field(gt=-1)
+    """The yearly growth of a sitting tenant's rent, relative to market rents."""
+    discount_factor: float = Field(default=0.95, ge=0, le=1)
+    age_scale: float = Field(default=100.0, gt=0)
+    """Age is divided by this in tastes."""
+    rent_linear: float | None = None
+    """The utility of rent r is rent_linear r + rent_quadratic r^2 / 2."""
+    rent_quadratic: float | None = None
+    age_taste: float | None = None
+    """The utility of the dwelling is multiplied by 1 + age_taste age / age_scale."""
+    attribute_curvature: list[float] | None = None
+    """The second derivative of utility in each attribute."""
+    attribute_age: list[float] | None = None
+    """How the taste for each attribute changes with age / age_scale."""
+    move_constant: float | None = None
+    """The value of leaving is move_constant + move_log_age log(age)."""
+    move_log_age: float | None = None
+
+
+class Numerics(Settings):
+    """The horizon, the sample's window and the solver's limits."""
+
+    horizon: int = Field(default=40, ge=2, le=200)
+    """Everyone leaves after this many years."""
+    max_tenure: int = Field(default=30, ge=0)
+    """The longest tenure that the sample admits."""
+    max_age: float = Field(default=65.0, gt=0)
+    """The highest age that the sample admits."""
+    tolerance: float = Field(default=1e-11, gt=0)
+    """The largest residual of any household's fixed point."""
+    max_iterations: int = Field(default=60, ge=1)
+    """The most Newton steps for one household."""
+
+    @model_validator(mode="after")
+    def _window_within_horizon(self) -> Self:
+        if self.horizon <= self.max_tenure:
+            raise ValueError(f"horizon ({self.horizon}) must exceed max_tenure ({self.max_tenure})")
+        return self
+
+
+class Estimate(LikelihoodSettings):
+    """Maximum likelihood on the decisions to move."""
+
+    sampling: Sampling = "conditional"
+    """How the sample was drawn: in any way that ignores `moves`, as a cross-section, or as a cohort."""
+    free: list[str] | None = Field(default=None, min_length=1)
+    """The parameters to estimate, by name or by family. The default is all but prices, discounting and rent growth."""
+
+
+class Simulate(Settings):
+    """A survey of tenants, in the baseline and in every counterfactual."""
+
+    households: int = Field(default=8288, ge=1)
+    seed: int = Field(default=0, ge=0)
+    sampling: Literal["stock", "flow"] = "stock"
+    """A cross-section of sitting tenants, or a cohort with one row for the last year of each stay."""
+    entrants: Literal["synthetic", "sample"] = "synthetic"
+    """Draw entry ages and dwellings from the built-in laws, or from `households`, read as a cross-section."""
