@@ -1,0 +1,285 @@
+"""The parameters of the zones model, with the symbols of Sidibé (2011, essay 2).
+
+Workers live in continuous time and firms in years. A is the centre, Z the zone and C the rest of the country.
+"""
+
+from collections.abc import Sequence
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from pydantic import Field
+
+from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
+from jaxsearch.errors import InputError, suggest
+from jaxsearch.models.core.model import Axes, Model, parameter
+from jaxsearch.models.zones.spells import Spells
+from jaxsearch.settings import Settings
+
+OfferSource = Literal["given", "from_earnings", "posted"]
+LOCATIONS, PLACES = ("A", "Z"), ("A", "Z", "C")
+STATUSES, ROUTES = ("unemployed", "employed"), ("AA", "AZ", "C")
+
+Scalar = Float[Array, ""]
+ByCell = Float[Array, "market skill"]
+ByLocation = Float[Array, "market location"]
+_CELL = ("market", "skill")
+
+
+class Numerics(Settings):
+    """The wage grid and the tolerances of the zones solver."""
+
+    wage_bins: int = Field(default=24, ge=2, le=1024)
+    """Equal bins between the minimum and the maximum wage. The tables that have a `bin` column must agree."""
+    tolerance: float = Field(default=1e-10, ge=1e-13, le=1e-4)
+    """The largest accepted residual."""
+    max_iterations: int = Field(default=300, ge=1)
+    """The most passes of each fixed point."""
+
+
+class Params(Settings):
+    """Scalars and short lists. The defaults are in months, kilometres and thousands of euros."""
+
+    offer_source: OfferSource = "given"
+    """Offers are data, or are recovered from the earnings in `spells`, or are posted by firms."""
+    minimum_wage: float = Field(default=1.0, gt=0)
+    maximum_wage: float = Field(default=3.4, gt=0)
+    commuting_toll: float = Field(default=0.05, ge=0)
+    """Paid each period for working across the border of the zone."""
+    commuting_cost: float = Field(default=0.008, ge=0)
+    """Paid each period for each kilometre."""
+    distances: tuple[float, float, float] = (3.0, 8.0, 150.0)
+    """Within the centre, from the centre to the zone, and to the outside. A `distances` table replaces them."""
+    moving_cost: float = Field(default=0.02, ge=0)
+    floor_area: float = Field(default=60.0, gt=0)
+    prospect_weight: float = 1.0
+    """The weight of offer rates in the choice of a residence."""
+    move_opportunity_rate: float = Field(default=0.012, ge=0)
+    bandwidth: float = Field(default=0.25, gt=0)
+    """Of the kernel estimate of earnings."""
+    payroll_tax: float = Field(default=0.4, ge=0)
+    corporate_tax: float = Field(default=0.33, ge=0, le=1)
+    business_tax: float = Field(default=0.03, ge=0)
+    relief_scale: float = Field(default=1.0, ge=0, le=1)
+    """Multiplies the schedule. 0 is no policy."""
+    relief_schedule: list[float] = Field(default=[1.0] * 5 + [0.6] * 3 + [0.4] * 3 + [0.2] * 3, min_length=1)
+    """The share of each tax that is forgiven, by year in the zone."""
+    size_cap: float = Field(default=50.0, gt=0)
+    wage_cap_ratio: float = Field(default=1.4, gt=0)
+    profit_cap: float = Field(default=100.0, gt=0)
+    business_cap: float = Field(default=337.713, gt=0)
+    cap_smoothing: float = Field(default=0.05, gt=0)
+    capital_scale: float = Field(default=20.0, ge=0)
+    capital_exponent: float = Field(default=0.7, ge=0, le=1)
+    relocation_cost: float = Field(default=0.06, ge=0)
+    """A firm's cost of moving, as a share of its capital."""
+    relocation_fixed_cost: float = Field(default=180.0, ge=0)
+    discount_factor: float = Field(default=0.9, gt=0, lt=1)
+    periods_per_year: float = Field(default=12.0, gt=0)
+    firm_taste_scale: float = Field(default=60.0, gt=0)
+    wage_taste_scale: float = Field(default=15.0, gt=0)
+    firm_elasticity: float = Field(default=0.3, ge=0)
+    """Of offer rates to the number of firms, when offers are posted."""
+
+
+_OPTIONAL = {"neighbourhood_effect": 0.0, "offer_share": 1.0, "count": 0.0, "population": 0.0}
+_OPTIONAL |= dict.fromkeys(("type_intercept", "type_education", "type_female"), 0.0)
+
+
+class Parameters(Model):
+    """The primitives of some independent markets. Shares by bin are scaled to sum to one where they are used."""
+
+    minimum_wage: Scalar = parameter(bounds=POSITIVE)
+    maximum_wage: Scalar = parameter(bounds=POSITIVE)
+    commuting_toll: Scalar = parameter(bounds=NON_NEGATIVE)
+    """psi_0."""
+    commuting_cost: Scalar = parameter(bounds=NON_NEGATIVE)
+    """psi_1."""
+    distances: Float[Array, "market route"] = parameter("market", "route", bounds=NON_NEGATIVE)
+    moving_cost: Scalar = parameter(bounds=NON_NEGATIVE)
+    """c_m."""
+    floor_area: Scalar = parameter(bounds=POSITIVE)
+    prospect_weight: Scalar = parameter()
+    """rho."""
+    move_opportunity_rate: Scalar = parameter(bounds=NON_NEGATIVE)
+    """nu."""
+    bandwidth: Scalar = parameter(bounds=POSITIVE)
+    payroll_tax: Scalar = parameter(bounds=NON_NEGATIVE)
+    corporate_tax: Scalar = parameter(bounds=UNIT)
+    business_tax: Scalar = parameter(bounds=NON_NEGATIVE)
+    relief_scale: Scalar = parameter(bounds=UNIT)
+    relief_schedule: Float[Array, " year"] = parameter("year", bounds=UNIT)
+    size_cap: Scalar = parameter(bounds=POSITIVE)
+    wage_cap_ratio: Scalar = parameter(bounds=POSITIVE)
+    profit_cap: Scalar = parameter(bounds=POSITIVE)
+    business_cap: Scalar = parameter(bounds=POSITIVE)
+    cap_smoothing: Scalar = parameter(bounds=POSITIVE)
+    capital_scale: Scalar = parameter(bounds=NON_NEGATIVE)
+    """A_c."""
+    capital_exponent: Scalar = parameter(bounds=UNIT)
+    """theta."""
+    relocation_cost: Scalar = parameter(bounds=NON_NEGATIVE)
+    relocation_fixed_cost: Scalar = parameter(bounds=NON_NEGATIVE)
+    discount_factor: Scalar = parameter(bounds=Bounds(0.0, 1.0, strict=True))
+    """beta, yearly."""
+    periods_per_year: Scalar = parameter(bounds=POSITIVE)
+    firm_taste_scale: Scalar = parameter(bounds=POSITIVE)
+    """sig_f: the logit scale of the choice of a location."""
+    wage_taste_scale: Scalar = parameter(bounds=POSITIVE)
+    """sig_w: that of the choice of a wage and of claims."""
+    firm_elasticity: Scalar = parameter(bounds=NON_NEGATIVE)
+    """eta."""
+    neighbourhood_effect: ByLocation = parameter("market", "location")
+    """xi. It is not read if `count` is given."""
+    agglomeration: ByLocation = parameter("market", "location", bounds=POSITIVE)
+    """mu."""
+    job_destruction: ByCell = parameter(*_CELL, bounds=POSITIVE)
+    """delta."""
+    outside_population: ByCell = parameter(*_CELL, bounds=POSITIVE)
+    """m_C."""
+    outside_unemployment: ByCell = parameter(*_CELL, bounds=UNIT)
+    """u_C."""
+    type_intercept: ByCell = parameter(*_CELL)
+    type_education: ByCell = parameter(*_CELL)
+    type_female: ByCell = parameter(*_CELL)
+    offer_rate: Array = parameter(*_CELL, "status", "workplace", "residence", bounds=NON_NEGATIVE)
+    """lam_s[j, i]: the rate at which firms in j reach residents of i."""
+    firms: Array = parameter(*_CELL, "location", bounds=POSITIVE)
+    """N. Under `posted`, the counts at which `offer_rate` holds."""
+    offer_share: Array = parameter(*_CELL, "location", "bin", bounds=NON_NEGATIVE)
+    """f_A and f_Z, under `given`."""
+    outside_offer_share: Array = parameter(*_CELL, "bin", bounds=NON_NEGATIVE)
+    """f_C."""
+    earnings_share: Array = parameter(*_CELL, "bin", bounds=NON_NEGATIVE)
+    """g_C."""
+    count: Array = parameter(*_CELL, "status", "origin", "destination", bounds=NON_NEGATIVE)
+    """Households by their choice of a residence, stayers included."""
+    population: Array = parameter(*_CELL, "location", bounds=NON_NEGATIVE)
+    """It is read only where nobody ever moves or leaves."""
+    productivity: Array = parameter(*_CELL, "firm_type", bounds=POSITIVE)
+    """p."""
+    mass: Array = parameter(*_CELL, "firm_type", bounds=NON_NEGATIVE)
+    spells: Spells | None
+    markets: tuple[str, ...] = eqx.field(static=True)
+    skills: tuple[str, ...] = eqx.field(static=True)
+    firm_types: tuple[str, ...] = eqx.field(static=True)
+    offer_source: OfferSource = eqx.field(static=True)
+    from_moves: bool = eqx.field(static=True)
+    """Whether the neighbourhood effects are those that reproduce `count`."""
+    numerics: Numerics = eqx.field(static=True)
+
+    def __init__(
+        self,
+        markets: Sequence[str],
+        skills: Sequence[str],
+        *,
+        firm_types: Sequence[str] = (),
+        spells: Spells | None = None,
+        numerics: Numerics | None = None,
+        **values: Any,
+    ) -> None:
+        """Give each parameter by name, as anything that broadcasts to its axes. Those of `Params` have its defaults."""
+        self.markets, self.skills, self.firm_types = (tuple(map(str, x)) for x in (markets, skills, firm_types))
+        self.spells, self.numerics, self.from_moves = spells, numerics or Numerics(), "count" in values
+        defaults = Params().model_dump() | _OPTIONAL | ({} if firm_types else {"productivity": 1.0, "mass": 0.0})
+        self.offer_source = (defaults | values)["offer_source"]
+        for name in values.keys() - {*self.domains(), "offer_source"}:
+            raise InputError(f"{name!r} is not a parameter. {suggest(name, self.domains())}")
+        if self.offer_source == "given":
+            del defaults["offer_share"]
+        values = defaults | values
+        self.relief_schedule = jnp.atleast_1d(jnp.asarray(values["relief_schedule"], dtype=float))
+        for name, domain in self.domains().items():
+            if name not in values:
+                raise InputError(f"{name} is missing. Give it by {', '.join(domain.axes)}.")
+            setattr(self, name, _filled(name, values[name], tuple(len(self.labels[axis]) for axis in domain.axes)))
+
+    @property
+    def labels(self) -> Axes:
+        return dict.fromkeys(("workplace", "residence", "origin", "destination"), PLACES) | {
+            "market": self.markets,
+            "skill": self.skills,
+            "firm_type": self.firm_types,
+            "location": LOCATIONS,
+            "status": STATUSES,
+            "route": ROUTES,
+            "bin": tuple(map(str, range(self.numerics.wage_bins))),
+            "year": tuple(str(year + 1) for year in range(self.relief_schedule.shape[-1])),
+        }
+
+    def validate(self) -> None:
+        super().validate()
+        for name, labels in (("markets", self.markets), ("skills", self.skills)):
+            if not labels or len(set(labels)) < len(labels):
+                raise InputError(f"{name} must have at least one name, and none twice.")
+        if self.offer_source not in get_args(OfferSource):
+            known = suggest(self.offer_source, get_args(OfferSource))
+            raise InputError(f"offer_source is {self.offer_source!r}. {known}")
+        if float(self.maximum_wage) <= float(self.minimum_wage):
+            raise InputError(f"maximum_wage must be above minimum_wage ({float(self.minimum_wage):g}).")
+        if self.offer_source == "from_earnings" and self.spells is None:
+            raise InputError('offer_source = "from_earnings" needs spells.')
+        if self.offer_source == "posted" and (self.from_moves or not self.firm_types):
+            raise InputError('offer_source = "posted" needs firm_types, and neighbourhood effects in place of moves.')
+        for name in ("offer_share", "outside_offer_share", "earnings_share", *(["mass"] if self.firm_types else [])):
+            self._refuse(np.asarray(getattr(self, name)).sum(-1) == 0, f"{name} is 0 throughout. Make some positive.")
+        rates = np.asarray(self.offer_rate)
+        unreached = rates[:, :, 0, :2].sum(-1) == 0
+        self._refuse(unreached, "its firms reach no unemployed worker anywhere. Make such an offer_rate positive.")
+        closed = (float(self.move_opportunity_rate) == 0) & (rates[:, :, :, 2, :2].sum(2) == 0)
+        fix = "Raise move_opportunity_rate or the offer rates from C"
+        arriving = (rates[:, :, :, :2, 2].sum((2, 3)) > 0)[..., None]
+        self._refuse(closed & arriving, f"people are hired from C and nobody leaves, so it grows for ever. {fix}.")
+        unknown = closed & (np.asarray(self.population) == 0)
+        self._refuse(unknown, f"nobody moves or leaves, so nothing sets its size. {fix}, or give `populations`.")
+        empty = (float(self.move_opportunity_rate) == 0) & ~closed & ~arriving
+        self._refuse(empty, "people leave and nobody arrives. Raise move_opportunity_rate or the offer rates to C.")
+        if self.from_moves and len(none := np.argwhere(np.asarray(self.count).sum((1, 2, 3)) == 0)):
+            raise InputError(
+                f"In the moves of market {self.markets[none[0, 0]]!r} nobody chooses {PLACES[none[0, 1]]}, so no "
+                "finite neighbourhood effects fit them. List stayers too."
+            )
+
+    def _refuse(self, faulty: np.ndarray, message: str) -> None:
+        if len(cells := np.argwhere(faulty)):
+            axes = zip((*_CELL, "location"), cells[0], strict=False)
+            raise InputError(f"In {', '.join(f'{axis} {self.labels[axis][i]!r}' for axis, i in axes)}: {message}")
+
+    @property
+    def bin_width(self) -> Scalar:
+        """h."""
+        return (self.maximum_wage - self.minimum_wage) / self.numerics.wage_bins
+
+    @property
+    def wages(self) -> Float[Array, " bin"]:
+        """The centres of the bins."""
+        return self.minimum_wage + self.bin_width * (np.arange(self.numerics.wage_bins) + 0.5)
+
+    def bin_of(self, wage: Any) -> Array:
+        """Return the bin of each wage. One that is off the grid takes the nearest."""
+        place = jnp.floor((wage - self.minimum_wage) / self.bin_width)
+        return jnp.clip(place, 0, self.numerics.wage_bins - 1).astype(int)
+
+    def commuting_distances(self) -> Float[Array, "market residence workplace"]:
+        """Return the length of each commute within the market."""
+        return self.distances[:, :1, None] * np.diag([1.0, 0.0]) + self.distances[:, 1:2, None] * (1 - np.eye(2))
+
+    def commuting_costs(self) -> Float[Array, "market residence workplace"]:
+        """Return psi."""
+        return self.commuting_cost * self.commuting_distances() + self.commuting_toll * (1 - np.eye(2))
+
+
+def shares(values: Array) -> Array:
+    """Scale the last axis to sum to one."""
+    return values / values.sum(-1, keepdims=True)
+
+
+def _filled(name: str, value: Any, shape: tuple[int, ...]) -> Array:
+    library: Any = jnp if isinstance(value, Array) else np
+    array = library.asarray(value, dtype=float)
+    try:
+        return jnp.asarray(array if array.shape == shape else library.broadcast_to(array, shape))
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}, which does not broadcast to {shape}.") from None

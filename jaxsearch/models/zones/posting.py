@@ -1,0 +1,84 @@
+"""The equilibrium in which firms choose their locations and wages, for one market and skill."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxsearch.models.zones.firms import choose_by_type, log_postings
+from jaxsearch.models.zones.flows import ByJob, Cell, steady_state
+from jaxsearch.models.zones.parameters import Parameters
+from jaxsearch.numerics.fixed_point import FixedPoint, fixed_point, iterate
+
+_DAMPING, _PLAIN_PASSES, _MEMORY = 0.3, 15, 10
+_STRIDE, _MOST_ATTEMPTS = np.log(3.0), 16
+
+
+class Industry(NamedTuple):
+    """The firms of one skill in one market."""
+
+    productivity: Array
+    mass: Array
+    agglomeration: Array
+    reference: Array
+    """The numbers of firms at which the table's offer rates hold."""
+
+
+class _Path(NamedTuple):
+    found: FixedPoint
+    anchor: ByJob
+    solved: Array
+    """The log of the least softening that has a solution so far, which is `anchor`. Infinite before the first."""
+    trying: Array
+    stride: Array
+    attempts: Array
+
+
+def at_postings(p: Parameters, cell: Cell, industry: Industry, postings: ByJob) -> tuple[Cell, ByJob, Array]:
+    """Turn log numbers of firms by location and wage into the workers' cell, f and N."""
+    log_firms = jax.nn.logsumexp(postings, axis=1)
+    boost = jnp.append(jnp.exp(p.firm_elasticity * (log_firms - jnp.log(industry.reference))), 1.0)
+    return cell._replace(offer_rate=cell.offer_rate * boost[:, None]), jax.nn.softmax(postings), jnp.exp(log_firms)
+
+
+def solve_postings(p: Parameters, cell: Cell, industry: Industry) -> FixedPoint:
+    """Return the log numbers of firms by location and wage that reproduce themselves.
+
+    If the iteration fails, it solves an economy with larger taste shocks and softer caps, and walks back from there.
+    """
+    tolerance, limit = p.numerics.tolerance, p.numerics.max_iterations
+
+    def step(postings: ByJob, softening: Array | float = 1.0) -> ByJob:
+        soft = p.replace(wage_taste_scale=softening * p.wage_taste_scale, cap_smoothing=softening * p.cap_smoothing)
+        facing, offers, firms = at_postings(p, cell, industry, postings)
+        size = steady_state(p, facing, offers).per_offer / firms[:, None]
+        choices = choose_by_type(soft, industry.productivity, industry.agglomeration, size)
+        return postings + _DAMPING * (log_postings(choices, industry.mass) - postings)
+
+    def attempt(path: _Path) -> _Path:
+        def soft_step(postings: ByJob) -> ByJob:
+            return step(postings, jnp.exp(path.trying))
+
+        near = jax.lax.fori_loop(0, _PLAIN_PASSES, lambda _, postings: soft_step(postings), path.anchor)
+        found = iterate(soft_step, near, tolerance=tolerance, max_iterations=limit, memory=_MEMORY)
+        solved = jnp.where(found.converged, path.trying, path.solved)
+        stride = jnp.where(found.converged | jnp.isinf(solved), path.stride, jnp.minimum(path.stride, solved) / 2)
+        trying = jnp.where(jnp.isinf(solved), path.trying + _STRIDE, jnp.maximum(solved - stride, 0.0))
+        passes = path.found.iterations + _PLAIN_PASSES + found.iterations
+        # Only an attempt on the economy itself says how well that is solved.
+        kept = jax.tree.map(lambda new, old: jnp.where(path.trying == 0, new, old), found, path.found)
+        kept = FixedPoint(kept.value, kept.residual, passes, kept.converged)
+        anchor = jnp.where(found.converged, found.value, path.anchor)
+        return _Path(kept, anchor, solved, trying, stride, path.attempts + 1)
+
+    def solver(start: ByJob) -> FixedPoint:
+        zero, unknown = jnp.zeros(()), jnp.full((), np.inf, dtype=float)
+        first = _Path(FixedPoint(start, unknown, zero, jnp.array(False)), start, unknown, zero, zero + _STRIDE, zero)
+        return jax.lax.while_loop(lambda x: ~x.found.converged & (x.attempts < _MOST_ATTEMPTS), attempt, first).found
+
+    bins = p.numerics.wage_bins
+    start = jnp.log(industry.mass.sum() * industry.reference / industry.reference.sum() / bins)
+    start = jax.lax.stop_gradient(jnp.repeat(start[:, None], bins, axis=1))
+    return fixed_point(step, start, tolerance=tolerance, max_iterations=limit, memory=2 * _MEMORY, solver=solver)
