@@ -1,0 +1,59 @@
+"""The sorting model's entry point for the runner."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from jaxsearch.errors import InputError
+from jaxsearch.models.core.family import Family
+from jaxsearch.models.core.study import Inputs, Stage, Study
+from jaxsearch.models.sorting import figures, us_states
+from jaxsearch.models.sorting.estimation import SortingEstimator
+from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
+from jaxsearch.models.sorting.memory import needs
+from jaxsearch.models.sorting.settings import Estimate, Numerics, Params, Simulate
+from jaxsearch.models.sorting.stages import cycle_stage, paths_stage, stability_stage
+
+_FOR_ESTIMATION = ("targets", "weights")
+
+
+def _load(inputs: Inputs) -> Study:
+    config, model, states = inputs.config, read_model(inputs), read_states(inputs)
+    sampling, settings = read_sampling(config, states), config.simulate
+    for name in (name for name in _FOR_ESTIMATION if name in inputs.sources and not config.estimate):
+        raise InputError(f"[data] names {name!r}, which only an estimation reads. Add an [estimate] section.")
+    estimator = SortingEstimator(inputs, model, sampling, states) if config.estimate else None
+    stages: dict[str, Callable[[Any], Stage]] = {}
+    if len(model.locations) > 1:
+        stages["stability"] = partial(stability_stage, config)
+    if sampling:
+        stages["cycle"] = partial(cycle_stage, config, sampling, states)
+    warnings = []
+    if settings and settings.transition_periods:
+        stages["paths"] = partial(paths_stage, config)
+        if settings.impulse is None and not config.counterfactual:
+            warnings.append("simulate.transition_periods is not used without simulate.impulse or a counterfactual.")
+    periods = 0 if not sampling else settings.periods if states is None else len(states)
+    start = estimator.starting_model() if estimator else model
+    return Study(start, estimator, warnings=warnings, stages=stages, needs=needs(config, model, sampling, periods))
+
+
+FAMILY = Family(
+    title="Sorting of workers, firms and locations",
+    tables=("locations", "moves", "shocks", *_FOR_ESTIMATION),
+    sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
+    load=_load,
+    report=figures.sections,
+    scenario_panels=figures.scenario_panels,
+    headline={
+        "locations": (
+            "population",
+            "unemployment_rate",
+            "mean_skill",
+            "output",
+            "job_finding_rate",
+            "sorting_correlation",
+        )
+    },
+    sources={"sorting-us-states": us_states},
+)

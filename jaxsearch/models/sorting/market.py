@@ -1,0 +1,113 @@
+"""One period of the labour market: separations, search, vacancies, hires and poaching."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxsearch.models.sorting.parameters import Parameters
+from jaxsearch.models.sorting.poaching import Cells, Ranking, rank_jobs
+from jaxsearch.models.sorting.values import TINY, Shares
+from jaxsearch.numerics.ladder import ramp, step
+
+
+class Rules(NamedTuple):
+    """Everyone's decisions, which follow from this period's values."""
+
+    direction: Float[Array, "worker origin destination"]
+    keep: Cells
+    """The probability that a match survives the separation stage."""
+    accept: Cells
+    worth: Cells
+    """G(S): what a firm expects from meeting someone unemployed."""
+    beats: Ranking
+    loses_to: Ranking
+
+
+class Market(NamedTuple):
+    """Free entry in each location."""
+
+    searchers: Float[Array, " location"]
+    contact_value: Float[Array, "location firm"]
+    vacancy_share: Float[Array, "location firm"]
+    tightness: Float[Array, " location"]
+    contact_rate: Float[Array, " location"]
+
+    @property
+    def offers(self) -> Float[Array, "location firm"]:
+        """The probability that a searcher meets each firm type."""
+        return self.contact_rate[:, None] * self.vacancy_share
+
+
+class Period(NamedTuple):
+    """What happens in a period. Stocks and flows are shares of each worker type."""
+
+    market: Market
+    unemployed: Float[Array, "worker location"]
+    employed: Cells
+    kept: Cells
+    fired: Float[Array, "worker location"]
+    seekers: Float[Array, "worker location"]
+    hiring: Cells
+    """The probability that a seeker takes each job."""
+    quit_near: Cells
+    quit_far: Cells
+    """The probabilities that a worker who kept his job leaves it, for one in its location or elsewhere."""
+    poached_near: Cells
+    poached_far: Cells
+
+    @property
+    def shares(self) -> Shares:
+        """The distribution at the end of the period."""
+        return jnp.concatenate([self.unemployed[:, :, None], self.employed], axis=2)
+
+
+def decide(model: Parameters, surplus: Cells, value: Array, direction: Array, unit: Array) -> Rules:
+    """Return the decisions at these values. U is needed only up to a constant for each type."""
+    accept = step(surplus, model.smoothing)
+    keep = (1 - model.separation_rate) * (surplus >= 0 if model.smoothing is None else accept)
+    return Rules(direction, keep, accept, ramp(surplus, model.smoothing), *rank_jobs(model, surplus, value, unit))
+
+
+def free_entry(model: Parameters, searchers: Array, contact_value: Array) -> Market:
+    """Solve for vacancies, in logs, since they are a high power of the value of a contact."""
+    curvature, elasticity = model.vacancy_cost_curvature, model.matching_elasticity
+    best = jax.lax.stop_gradient(contact_value.max(axis=1))
+    active, best = best > TINY, jnp.maximum(best, TINY)
+    posts = contact_value > TINY
+    weight = jnp.where(posts, jnp.exp(jnp.log(jnp.where(posts, contact_value / best[:, None], 1.0)) / curvature), 0.0)
+    total = jnp.where(active, weight.sum(axis=1), 1.0)
+    # The log of the tightness that would prevail if every vacancy met a worker.
+    ceiling = jnp.log(best / (model.vacancy_cost_scale * model.vacancy_cost_factor)) / curvature
+    ceiling += jnp.log(total / (weight.shape[1] * searchers))
+    efficiency = jnp.log(model.matching_efficiency)
+    interior = (efficiency + curvature * ceiling) / (curvature + elasticity)
+    tightness = jnp.minimum(jnp.minimum(interior, curvature * ceiling / (1 + curvature)), ceiling)
+    contacts = jnp.minimum(jnp.minimum(efficiency + (1 - elasticity) * tightness, tightness), 0.0)
+    tightness, contacts = (jnp.where(active, jnp.exp(x), 0.0) for x in (tightness, contacts))
+    return Market(searchers, contact_value, weight / total[:, None], tightness, contacts)
+
+
+def relocate(direction: Float[Array, "worker origin destination"], unemployed: Array) -> Array:
+    """Move the unemployed to where they search. Leading axes of `unemployed` are kept."""
+    return unemployed if direction.shape[1] == 1 else (unemployed[..., None] * direction).sum(axis=-2)
+
+
+def run_period(model: Parameters, rules: Rules, unemployed: Array, employed: Cells) -> Period:
+    """Apply the law of motion to an inherited distribution."""
+    mass, effort = model.skill_mass[:, None], model.employed_search / len(model.locations)
+    kept = rules.keep * employed
+    fired = (employed - kept).sum(axis=2)
+    seekers = relocate(rules.direction, unemployed) + fired
+    searchers = jnp.maximum((mass * seekers).sum(axis=0) + effort * jnp.sum(mass[:, :, None] * kept), TINY)
+    near, far, gain = rules.beats.sums(effort * kept)
+    value = (mass[:, :, None] * (seekers[:, :, None] * rules.worth + gain)).sum(axis=0)
+    market = free_entry(model, searchers, value / searchers[:, None])
+    offers = market.offers
+    hiring = offers * rules.accept
+    quit_near, quit_far, _ = rules.loses_to.sums(jnp.broadcast_to(effort * offers, kept.shape))
+    employed = kept * (1 - quit_near - quit_far) + seekers[:, :, None] * hiring + offers * (near + far)
+    unemployed = seekers * (1 - hiring.sum(axis=2))
+    flows = (kept, fired, seekers, hiring, quit_near, quit_far, offers * near, offers * far)
+    return Period(market, unemployed, employed, *flows)

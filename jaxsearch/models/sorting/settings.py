@@ -1,0 +1,106 @@
+"""The config sections of the sorting model."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
+
+from jaxsearch.inference.minimise import Optimizer
+from jaxsearch.inference.smm import MomentSettings
+from jaxsearch.settings import Settings
+
+Production = Literal["quadratic", "cobb_douglas"]
+
+
+class Params(Settings):
+    """Output, amenities and congestion are yearly flows. Rates are per period, and costs are in units of value."""
+
+    periods_per_year: PositiveInt
+    interest_rate: float
+    """Yearly."""
+    skill_shape: tuple[float, float]
+    """The two shapes of the Beta distribution of worker types."""
+    production: Production
+    production_coefficients: Annotated[list[float], Field(min_length=6, max_length=6)] | None = None
+    """Quadratic: on 1, x, y, x^2, y^2 and x y."""
+    worker_share: float | None = None
+    """Cobb-Douglas: the exponent on the worker."""
+    output_scale: float = 1.0
+    home_share: float
+    """Home production over the worker's best output."""
+    separation_rate: float
+    employed_search: float
+    """The search intensity of the employed, where that of the unemployed is 1."""
+    matching_efficiency: float
+    matching_elasticity: float
+    """On searchers."""
+    vacancy_cost_scale: float
+    vacancy_cost_curvature: float
+    direction_cost: float = 1.0
+    """The cost of a unit of relative entropy in the choice of where to search."""
+    moving_cost: float = 0.0
+    spillover_strength: float = 0.0
+    encounter_rate: float = 1.0
+    congestion_scale: float = 0.0
+    congestion_elasticity: float = 1.0
+    shock_persistence: float | None = None
+    """Per period. The cycle and the impulse response need it."""
+    shock_sd: float | None = None
+    """Of log productivity. The cycle needs it."""
+
+
+class Numerics(Settings):
+    """Grids, which are part of the calibration and are never refined, and the solver's limits."""
+
+    worker_types: int = Field(default=21, ge=2)
+    firm_types: int = Field(default=21, ge=2)
+    grid_edge: float = Field(default=0.001, gt=0, lt=0.5)
+    """Types, and the quantiles of the shock, run from this to 1 less this."""
+    smoothing: float = Field(default=0.0, ge=0)
+    """The half-width of a triangular shock to every decision to form, keep or leave a match, in units of value."""
+    shock_states: int = Field(default=51, ge=2)
+    shock_grid: Literal["quantile", "tauchen"] = "quantile"
+    tolerance: float = Field(default=1e-10, gt=0, le=1e-4)
+    """On each type's shares, on local conditions, and on values over the largest output of a period."""
+    max_iterations: int = Field(default=5000, ge=1)
+    """The most sweeps of a distribution or of a path."""
+    starts: int = Field(default=3, ge=1)
+    """How many initial populations to solve from in the search for other steady states. 1 makes no search."""
+
+
+class Simulate(Settings):
+    """The cycle, if there are `periods` or a `shocks` table, and perfect-foresight paths."""
+
+    periods: PositiveInt | None = None
+    """The length of a drawn history, burn-in included."""
+    seed: int = Field(default=0, ge=0)
+    burn_in: int = Field(default=0, ge=0)
+    hp_smoothing: PositiveFloat = 1e5
+    duration_thresholds: list[PositiveInt] = []
+    """Also report the mass that has been unemployed for at least each of these numbers of periods."""
+    transition_periods: int | None = Field(default=None, ge=2)
+    impulse: float | None = Field(default=None, gt=-1, lt=1)
+    """The surprise to log productivity in the first period, which decays at `shock_persistence`."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.impulse is not None and self.transition_periods is None:
+            raise ValueError("impulse needs transition_periods, the length of the response")
+        if len(set(self.duration_thresholds)) < len(self.duration_thresholds):
+            raise ValueError("duration_thresholds lists a number twice")
+        return self
+
+
+class Estimate(MomentSettings):
+    """Simulated moments. `[params]` and `locations` give the starting values."""
+
+    free: list[str] = Field(min_length=1)
+    """The parameters to estimate: whole, like `amenity`, or by entry, like `amenity[Lyon]`."""
+    optimizer: Optimizer = "levenberg-marquardt"
+    simulations: PositiveInt = 4
+    """The model's moments of the cycle are the mean over this many histories."""
+    noise_histories: int = Field(default=200, ge=20)
+    """Further histories, whose spread measures the noise in one."""
+    smoothing_path: list[PositiveFloat] = []
+    """Larger values of `numerics.smoothing` to estimate at first, in falling order, each from the last estimate."""
+    unsmoothed_fit: bool = True
+    """Also report the fit of the estimate with no smoothing, which compiles the model once more."""

@@ -1,0 +1,162 @@
+"""The steady state: slow adjustment selects it, and Anderson acceleration finishes it."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxsearch.models.core.model import Solution
+from jaxsearch.models.sorting.distribution import long_step
+from jaxsearch.models.sorting.market import Rules, decide
+from jaxsearch.models.sorting.parameters import Parameters
+from jaxsearch.models.sorting.poaching import Cells
+from jaxsearch.models.sorting.values import (
+    Conditions,
+    Payoffs,
+    Shares,
+    direct_search,
+    improve_value,
+    local_conditions,
+    payoffs,
+    steady_surplus,
+    value_level,
+)
+from jaxsearch.numerics.fixed_point import FixedPoint, fixed_point, iterate
+from jaxsearch.numerics.relaxation import STALLED, Relaxed, relax
+
+_MEMORY = 20
+# The joint map closes this share of the gap in local conditions, which it stores divided by the same.
+_DAMPING = 0.1
+# Slow adjustment hands over at this gap. Each time acceleration then fails, it goes on to a gap 30 times smaller.
+_HANDOVER = 1e-3
+_ACCELERATED_SWEEPS = 150
+_SWEEPS_A_STEP = 60
+
+
+class SteadyState(Solution):
+    """The deterministic steady state."""
+
+    shares: Shares
+    conditions: Conditions
+    relative_value: Float[Array, "worker location"]
+    unemployment_value: Float[Array, "worker location"]
+    surplus: Cells
+
+
+class _Unknowns(NamedTuple):
+    """Each scaled so that one tolerance suits all."""
+
+    shares: Array
+    conditions: Array
+    relative_value: Array
+
+
+def steady_rules(model: Parameters, flows: Payoffs, relative_value: Array) -> Rules:
+    """Return the decisions of people who expect these payoffs for ever."""
+    option, direction = direct_search(model, relative_value)
+    return decide(model, steady_surplus(model, flows, option), relative_value, direction, flows.unit)
+
+
+def sweep(model: Parameters, shares: Shares, conditions: Conditions, value: Array) -> tuple[Shares, Conditions, Array]:
+    """Update values, then the distribution, then the conditions that it implies."""
+    flows = payoffs(model, conditions)
+    value = improve_value(model, flows, value)
+    shares = long_step(model, steady_rules(model, flows, value), shares)
+    return shares, local_conditions(model, shares), value
+
+
+def solve_steady_state(model: Parameters) -> SteadyState:
+    """Return the limit of slow adjustment from the model's start, with implicit derivatives."""
+    count, numerics = len(model.locations), model.numerics
+    everyone_idle = (
+        jnp.zeros_like(model.start).at[:, :, 0].set(model.initial_population / model.initial_population.sum())
+    )
+    start = jax.lax.stop_gradient(jnp.where(model.start.any(), model.start, everyone_idle))
+    conditions = jax.lax.stop_gradient(local_conditions(model, start))
+    unit = payoffs(model, conditions).unit
+
+    def joint(point: _Unknowns) -> _Unknowns:
+        held = _DAMPING * point.conditions
+        shares, implied, value = sweep(model, point.shares / count, held, unit * point.relative_value)
+        return _Unknowns(count * shares, point.conditions + implied - held, value / unit)
+
+    def solver(first: _Unknowns) -> FixedPoint:
+        def unfinished(state: tuple[_Unknowns, FixedPoint, Array, Array]) -> Array:
+            _, found, _, hopeful = state
+            return ~found.converged & hopeful & (found.iterations < numerics.max_iterations)
+
+        def attempt(state: tuple[_Unknowns, FixedPoint, Array, Array]) -> tuple[_Unknowns, FixedPoint, Array, Array]:
+            point, before, handover, _ = state
+            point, gap, used, hopeful = _adjust(model, point, unit, handover, before.iterations)
+            sweeps = min(_ACCELERATED_SWEEPS, numerics.max_iterations)
+            found = iterate(joint, point, tolerance=numerics.tolerance, max_iterations=sweeps, memory=_MEMORY)
+            value = jax.tree.map(lambda a, b: jnp.where(found.converged, a, b), found.value, point)
+            value = value._replace(shares=jnp.maximum(value.shares, 0.0))
+            residual = jnp.where(found.converged | (gap <= numerics.tolerance), found.residual, gap)
+            return point, FixedPoint(value, residual, used + found.iterations, found.converged), handover / 30, hopeful
+
+        nothing = FixedPoint(first, jnp.array(jnp.inf), jnp.zeros(()), jnp.array(False))
+        return jax.lax.while_loop(unfinished, attempt, (first, nothing, jnp.array(_HANDOVER, float), jnp.array(True)))[
+            1
+        ]
+
+    first = _Unknowns(count * start, conditions / _DAMPING, jnp.zeros(start.shape[:2]))
+    limits = {"tolerance": numerics.tolerance, "max_iterations": numerics.max_iterations, "memory": _MEMORY}
+    found = fixed_point(joint, first, solver=solver, **limits)  # type: ignore[arg-type]
+    shares, conditions = found.value.shares / count, _DAMPING * found.value.conditions
+    value = unit * found.value.relative_value
+    surplus = steady_surplus(model, payoffs(model, conditions), direct_search(model, value)[0])
+    return SteadyState(
+        found.converged, found.residual, found.iterations, shares, conditions, value, value_level(model, value), surplus
+    )
+
+
+class _Inner(NamedTuple):
+    shares: Array
+    value: Array
+    residual: Array
+    gap: Array
+    sweeps: Array
+
+
+def _adjust(
+    model: Parameters, point: _Unknowns, unit: Array, handover: Array, sweeps: Array
+) -> tuple[_Unknowns, Array, Array, Bool[Array, ""]]:
+    """Move local conditions in small steps, letting the distribution settle after each.
+
+    Returns:
+        The point, its gap, the sweeps so far, and whether going on could help.
+    """
+    count, budget = len(model.locations), model.numerics.max_iterations
+
+    def implied(conditions: Conditions, last: _Inner) -> tuple[Conditions, _Inner]:
+        flows = payoffs(model, conditions)
+        value = iterate(
+            lambda value: improve_value(model, flows, value),
+            last.value,
+            tolerance=1e-3 * handover * unit,
+            max_iterations=50,
+            memory=0,
+        ).value
+        rules, enough = steady_rules(model, flows, value), 0.05 * jnp.clip(last.gap, handover, 0.1)
+        settled = relax(
+            lambda shares, _: (count * long_step(model, rules, shares / count), None),
+            last.shares,
+            None,
+            lambda state: (state.residual > enough) & (state.passes < min(_SWEEPS_A_STEP, budget)),
+            rate=0.4,
+            max_move=2.0 * count,
+        )
+        image = local_conditions(model, (settled.point + settled.gap) / count)
+        gap = jnp.maximum(jnp.max(jnp.abs(image - conditions)), settled.residual)
+        return image, _Inner(settled.point, value, settled.residual, gap, last.sweeps + settled.passes)
+
+    def unfinished(state: Relaxed) -> Array:
+        return (state.carry.gap > handover) & (state.carry.sweeps < budget)
+
+    unknown = jnp.array(jnp.inf, float)
+    inner = _Inner(point.shares, unit * point.relative_value, unknown, unknown, sweeps)
+    found = relax(implied, _DAMPING * point.conditions, inner, unfinished, rate=_DAMPING, max_move=0.25)
+    point = _Unknowns(found.carry.shares, found.point / _DAMPING, found.carry.value / unit)
+    return point, found.carry.gap, found.carry.sweeps, (found.rate > STALLED) & (handover > model.numerics.tolerance)

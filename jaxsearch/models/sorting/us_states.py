@@ -1,0 +1,100 @@
+"""Calibrate the sorting model to the labour forces and unemployment rates of the US states in 2018."""
+
+import argparse
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxsearch.bounds import POSITIVE
+from jaxsearch.data.prepared import Prepared, config_head
+from jaxsearch.data.tables import Column, Schema, read_table
+from jaxsearch.errors import InputError
+
+_STATES = Schema(
+    (Column("name", "id"), *(Column(name, bounds=POSITIVE) for name in ("employed", "unemployed"))), ("name",)
+)
+_WEIGHT = 0.01
+_NOTES = [
+    "The targets are real: each state's share of the labour force and its unemployment rate in 2018, from the BLS "
+    "Local Area Unemployment Statistics. One amenity and one vacancy cost for each state match them exactly.",
+    "Every other parameter is illustrative and not estimated. The amenities, the vacancy costs, the sorting of skills "
+    "and the counterfactual all depend on those values.",
+    f"Each target's std_error is {_WEIGHT:.0%} of its value. That is a weight and not a sampling error, so the "
+    "standard errors of the estimates only say how they respond to errors of that size.",
+]
+_SETTINGS = """
+[params]
+periods_per_year = 12
+interest_rate = 0.05
+skill_shape = [2.0, 3.0]
+production = "cobb_douglas"
+worker_share = 0.6
+output_scale = 12.0
+home_share = 0.7
+separation_rate = 0.02
+employed_search = 0.1
+matching_efficiency = 0.5
+matching_elasticity = 0.5
+vacancy_cost_scale = 16.0
+vacancy_cost_curvature = 0.6
+direction_cost = 0.5
+moving_cost = 4.0
+spillover_strength = 0.05
+encounter_rate = 20.0
+congestion_scale = 3.0
+
+[numerics]
+worker_types = 7
+firm_types = 7
+grid_edge = 0.05
+smoothing = 0.3
+
+[estimate]
+free = ["amenity", "vacancy_cost_factor"]
+
+# Only differences in amenities matter.
+[estimate.fixed]
+{reference} = 0.0
+
+[intervals]
+tables = []
+
+[[counterfactual]]
+name = "cheaper_moves"
+changes = [{{ param = "moving_cost", scale = 0.9 }}]
+"""
+
+
+def prepare_us_states(folder: Path) -> Prepared:
+    """Build `locations` and `targets` for the 50 states and DC."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Give the one that holds states_2018.csv.")
+    states = read_table(folder / "states_2018.csv", _STATES, "states").frame.set_index("name").rename_axis("location")
+    force = states["employed"] + states["unemployed"]
+    share = force / force.sum()
+    values = pd.DataFrame({"population": share, "unemployment_rate": states["unemployed"] / force})
+    targets = values.rename_axis(columns="statistic").stack().reset_index(name="value")
+    targets["std_error"] = _WEIGHT * targets["value"]
+    # Starting values: amenities that offset congestion, and vacancies that cost the same at the same tightness.
+    amenity = 3.0 * share + 0.05 * np.log(share)
+    locations = {"initial_population": share, "amenity": amenity - amenity[share.idxmax()]}
+    locations["vacancy_cost_factor"] = (share * len(share)) ** -0.6
+    tables = {"locations": pd.DataFrame(locations).reset_index(), "targets": targets}
+    head = config_head(
+        "sorting", "The US states in 2018: a calibration to populations and unemployment", _NOTES, tables
+    )
+    return Prepared(tables, head + _SETTINGS.format(reference=json.dumps(f"amenity[{share.idxmax()}]")))
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Declare the command-line arguments."""
+    parser.add_argument(
+        "folder", type=Path, help="holds states_2018.csv, with the columns name, employed and unemployed"
+    )
+
+
+def from_arguments(args: argparse.Namespace) -> Prepared:
+    """Run the step on parsed arguments."""
+    return prepare_us_states(args.folder)
