@@ -11,10 +11,14 @@ from jaxsearch.compiler import avoid_faulty_fusions
 from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 
 if TYPE_CHECKING:
+    from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
+    from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem, LikelihoodSettings, estimate_likelihood
     from jaxsearch.inference.moments import Moments
     from jaxsearch.inference.parameters import Parameter
     from jaxsearch.inference.smm import MomentProblem, MomentSettings, estimate_moments
     from jaxsearch.models.commuting.model import Commuting
+    from jaxsearch.models.core.custom import FixedPointModel
+    from jaxsearch.models.core.model import Outcomes, parameter
     from jaxsearch.models.mobility.model import Mobility
     from jaxsearch.models.wages.estimation import estimate_wages
     from jaxsearch.results import Results, load_results
@@ -23,10 +27,14 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _HOMES = {
+    "bounds": ("NON_NEGATIVE", "POSITIVE", "UNIT", "Bounds"),
+    "inference.likelihood": ("FirstStep", "LikelihoodProblem", "LikelihoodSettings", "estimate_likelihood"),
     "inference.moments": ("Moments",),
     "inference.parameters": ("Parameter",),
     "inference.smm": ("MomentProblem", "MomentSettings", "estimate_moments"),
     "models.commuting.model": ("Commuting",),
+    "models.core.custom": ("FixedPointModel",),
+    "models.core.model": ("Outcomes", "parameter"),
     "models.mobility.model": ("Mobility",),
     "models.wages.estimation": ("estimate_wages",),
     "results": ("Results", "load_results"),
@@ -34,21 +42,32 @@ _HOMES = {
 }
 
 __all__ = [
+    "NON_NEGATIVE",
+    "POSITIVE",
+    "UNIT",
+    "Bounds",
     "Commuting",
     "ConvergenceError",
+    "FirstStep",
+    "FixedPointModel",
     "InputError",
     "JaxsearchError",
+    "LikelihoodProblem",
+    "LikelihoodSettings",
     "Mobility",
     "MomentProblem",
     "MomentSettings",
     "Moments",
+    "Outcomes",
     "Parameter",
     "Results",
     "check",
+    "estimate_likelihood",
     "estimate_moments",
     "estimate_wages",
     "load_model",
     "load_results",
+    "parameter",
     "run",
 ]
 

@@ -27,8 +27,9 @@ def _run(args: argparse.Namespace) -> None:
 def _check(args: argparse.Namespace) -> None:
     from jaxsearch.runner.api import check
 
-    _warn(check(args.config))
-    print(f"{args.config} and its tables are valid.")
+    checked = check(args.config)
+    _warn(checked.warnings)
+    print(f"{args.config} and its tables are valid. The run needs roughly {checked.memory_gb:.1f} GB of memory.")
 
 
 def _report(args: argparse.Namespace) -> None:

@@ -2,50 +2,33 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Literal
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
-from pydantic import AllowInfNan, Field, NonNegativeFloat
+from pydantic import NonNegativeFloat
 
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.inference.estimate import Estimate
 from jaxsearch.inference.minimise import Minimum, Optimizer, minimise
 from jaxsearch.inference.moments import Moments, Objective, Predictions, Weights
-from jaxsearch.inference.parameters import Parameter, ParameterSpace, configure
-from jaxsearch.settings import Settings
-
-_Limit = Annotated[float, AllowInfNan(True)]
+from jaxsearch.inference.parameters import Parameter, ParameterSpace, SearchSettings, configure
 
 
-class MomentSettings(Settings):
+class MomentSettings(SearchSettings):
     """The `[estimate]` keys that every model estimated by moments shares."""
 
     method: Literal["smm", "gmm"] = "smm"
     """Two names for one estimator."""
     optimizer: Optimizer = "lbfgs"
+    """What moves the parameters between two Jacobians."""
     weights: Literal["diagonal", "two-step", "user"] = "diagonal"
     """Inverse variances; the inverse covariance, after a diagonal step; or the `weights` table."""
     block_weights: dict[str, NonNegativeFloat] = {}
     """A factor on the weights of each block of moments. 0 leaves the block out of the fit."""
-    fixed: dict[str, float] = {}
-    """Values at which to hold parameters, by name or by family."""
-    start: dict[str, float] = {}
-    """Starting values in place of those computed from the data."""
-    bounds: dict[str, tuple[_Limit, _Limit]] = {}
-    """Narrower bounds, as [lower, upper]; inf is allowed."""
-    starts: int = Field(default=1, ge=1)
-    """How many starting points to try. The lowest converged objective wins."""
-    start_spread: float = Field(default=0.2, gt=0)
-    """The standard deviation of the further starts around the first, in logs for positive parameters."""
-    seed: int = Field(default=0, ge=0)
-    tolerance: float = Field(default=1e-3, gt=0)
-    """The estimate has converged when it is this many standard errors from the minimum."""
-    max_rounds: int = Field(default=50, ge=1)
-    """The most Jacobians to compute from each start."""
 
 
 @dataclass(frozen=True)
@@ -101,12 +84,11 @@ def estimate_moments(
     def minimise_from(objective: Objective, raw: NDArray) -> Minimum:
         return minimise(objective, raw, settings.optimizer, settings.tolerance, settings.max_rounds)
 
-    centre, attempts = space.unconstrain(first), []
-    for index in range(settings.starts if start is None else 1):
+    starts, attempts = settings.starting_points(space.unconstrain(first)), []
+    for index, raw in enumerate(starts if start is None else starts[:1]):
         if settings.starts > 1:
             progress.say(f"  start {index + 1} of {settings.starts}")
-        noise = np.random.default_rng([settings.seed, index]).normal(0, settings.start_spread, centre.size)
-        attempts.append(minimise_from(objective, centre + (index > 0) * noise))
+        attempts.append(minimise_from(objective, raw))
     best = min(attempts, key=lambda attempt: (not attempt.converged, attempt.point.value if attempt.point else np.inf))
     steps = list(attempts)
     if settings.weights == "two-step" and best.point and best.converged:

@@ -38,12 +38,21 @@ class _History(NamedTuple):
 
 
 def iterate(
-    step: Callable[[PyTree], PyTree], initial: PyTree, *, tolerance: float | Array, max_iterations: int, memory: int = 4
+    step: Callable[[PyTree], PyTree],
+    initial: PyTree,
+    *,
+    tolerance: float | Array,
+    max_iterations: int,
+    memory: int = 4,
+    plain: int = 0,
+    reach: float | None = None,
 ) -> FixedPoint:
     """Iterate `step` until no entry moves by more than `tolerance`. This loop has no derivative.
 
     Each iterate is the mix of the last `memory` images that minimises the linearised gap (Anderson, 1965). On a
     linear map that is a limited-memory GMRES. `memory=0` is plain iteration. The loop stops at a NaN.
+
+    Far from the solution, mixing can overshoot. It starts after `plain` passes, and moves no entry beyond `reach`.
     """
     start, unravel = ravel_pytree(initial)
 
@@ -63,7 +72,10 @@ def iterate(
             gaps = jax.lax.dynamic_update_index_in_dim(gaps, change, slot, 0)
             newest, products = jnp.arange(memory) == slot, gaps @ change
             gram = jnp.where(newest[:, None], products[None, :], jnp.where(newest[None, :], products[:, None], gram))
-            following = image - _mixing_weights(gram, gaps @ gap) @ images
+            correction = _mixing_weights(gram, gaps @ gap) @ images
+            if reach is not None:
+                correction *= reach / jnp.maximum(jnp.max(jnp.abs(correction)), reach)
+            following = image - (jnp.where(state.passes >= plain, correction, 0.0) if plain else correction)
         return _History(state.following, following, residual, state.passes + 1, image, gap, images, gaps, gram)
 
     empty, gram = jnp.zeros((memory, start.size)), jnp.zeros((memory, memory))

@@ -2,8 +2,9 @@
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from jaxsearch.models.core.custom import PLAIN
 from jaxsearch.models.core.exhibits import Sheet
-from jaxsearch.models.core.family import find_family
+from jaxsearch.models.core.family import find_family, model_names
 from jaxsearch.report.drawing import draw
 from jaxsearch.report.sections import Sections, config_text
 from jaxsearch.report.sheets import Printed
@@ -13,7 +14,7 @@ from jaxsearch.results import Results
 def report_files(results: Results) -> dict[str, str]:
     """Return the report and the LaTeX tables, by their paths within the results folder."""
     config = results.record["config"]
-    family = find_family(config["model"])
+    family = find_family(config["model"]) if config["model"] in model_names() else PLAIN
     sections = list(Sections(results, family))
     environment = Environment(loader=PackageLoader("jaxsearch.report", "."), autoescape=True, undefined=StrictUndefined)
     environment.tests["sheet"] = lambda part: isinstance(part, Sheet)

@@ -6,9 +6,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsearch.inference.parameters import family as parameter_family
 from jaxsearch.models.core.exhibits import Panel, Section, Sheet
 from jaxsearch.models.core.family import Family
+from jaxsearch.models.core.scenarios import describe_where
+from jaxsearch.report.estimates import estimates_section, fit_section
+from jaxsearch.report.policy import policy_section
 from jaxsearch.report.sheets import heading, number
 from jaxsearch.results import Results, text_columns
 
@@ -33,9 +35,10 @@ class Sections:
         def added(title: str) -> list[Sheet | Panel]:
             return own.pop(title).parts if title in own else []
 
+        if "moment_blocks" in self.tables or "standard_errors" in self.tables:
+            yield estimates_section(self.tables, self.stages, self.level, added("Estimates"))
         if "moment_blocks" in self.tables:
-            yield self._estimates()
-            yield self._fit(added("Fit"))
+            yield fit_section(self.tables, self.record, added("Fit"))
         baseline = added("Baseline")
         yield from own.values()
         if self._done("baseline"):
@@ -43,69 +46,12 @@ class Sections:
             yield Section("Baseline", parts=parts)
         for kind in ("counterfactual", "derivative"):
             yield from (self._scenario(kind, s) for s in self.config[kind] if self._done(f"{kind} {s['name']}"))
+        if self._done("optimize"):
+            search = self.config["optimize"]
+            yield policy_section(self.tables, search, self._intervals(f"{search['name']}/gain"), self._interval_note())
+            if self._done(f"counterfactual {search['name']}"):
+                yield self._scenario("counterfactual", search)
         yield self._convergence()
-
-    def _estimates(self) -> Section:
-        facts, table = self.stages["estimate"], self.tables["estimates"].drop(columns="start")
-        text = f"{facts['free_parameters']:,} free parameters are fitted to {facts['moments']:,} moments."
-        note = f"Sandwich standard errors and {self.level} intervals."
-        if self._done("bootstrap"):
-            table.insert(3, "bootstrap_std_error", self.tables["bootstrap/estimates"]["std_error"])
-            run = self.stages["bootstrap"]
-            note += f" Bootstrap: {run['replications']:,} replications by {run['resampling']}; {run['failed']} failed."
-        if not facts["converged"]:
-            text += " The optimiser did not converge: these are its last values, not estimates."
-        groups = table["parameter"].map(parameter_family)
-        single = groups == table["parameter"]
-        spread = table[~single].groupby(groups[~single], sort=False)
-        summary = (
-            spread["estimate"]
-            .describe()[["count", "min", "25%", "50%", "75%", "max"]]
-            .rename(columns={"50%": "median"})
-        )
-        summary["median_std_error"] = spread["std_error"].median()
-        sheets = [
-            Sheet("Common parameters", table[single], note, "estimates_common"),
-            Sheet(
-                "Parameters that vary",
-                summary.reset_index(),
-                "Each row describes a family of estimates.",
-                "estimates_summary",
-            ),
-            Sheet("All parameters", table, note, "estimates", folded=True),
-        ]
-        if len(shares := self.tables["sensitivity_blocks"]):
-            by_family = shares.groupby([shares["parameter"].map(parameter_family), "block"], sort=False)["share"].mean()
-            leading = {
-                name: ", ".join(
-                    f"{block} {share:.0%}" for (_, block), share in rows.nlargest(3).items() if share >= 0.02
-                )
-                for name, rows in by_family.groupby(level=0, sort=False)
-            }
-            frame = pd.DataFrame(leading.items(), columns=["parameter", "leading blocks of moments"])
-            note = "Mean shares of the squared standardised sensitivities (Andrews, Gentzkow and Shapiro, 2017)."
-            sheets.append(Sheet("Which moments drive which estimates", frame, note, folded=True))
-        return Section("Estimates", text, [sheet for sheet in sheets if len(sheet.frame)])
-
-    def _fit(self, panels: list[Sheet | Panel]) -> Section:
-        facts, blocks = self.stages["estimate"], self.tables["moment_blocks"]
-        if facts["j_p_value"] is None:
-            text = "There are no more independent moments than parameters, so the fit cannot be tested."
-        else:
-            p_value = "below 0.001" if facts["j_p_value"] < 0.001 else f"{facts['j_p_value']:.3f}"
-            text = (
-                f"The J statistic is {number(facts['j_statistic'])} on {facts['j_degrees_of_freedom']:,} degrees of "
-                f"freedom, with a p-value {'of ' * (facts['j_p_value'] >= 0.001)}{p_value}."
-            )
-        blocks.insert(
-            2, "weight", [self.config["estimate"]["block_weights"].get(name, 1.0) for name in blocks["block"]]
-        )
-        note = (
-            "Gaps are model less data: root mean squares in each moment's own unit (for a moment in logs, 0.01 is 1%), "
-            "and in its sampling errors. Above 1, sampling noise does not explain a gap."
-        )
-        blocks = blocks.rename(columns={"rms_gap": "typical_gap", "rms_z": "gap_in_std_errors"})
-        return Section("Fit", text, [Sheet("Fit by block of moments", blocks, note, "moment_blocks"), *panels])
 
     def _own_tables(self, prefix: str, stage: str) -> dict[str, pd.DataFrame]:
         """Return the tables of a stage, and its part of the simulation's, without their folder."""
@@ -125,7 +71,7 @@ class Sections:
     def _one_row_sheets(self, prefix: str, stage: str) -> Iterator[Sheet]:
         tables = self._own_tables(prefix, stage)
         for name, table in tables.items():
-            if text_columns(table) or name.endswith("_change"):
+            if text_columns(table) or name.endswith("_change") or name == "jacobian":
                 continue
             frame, subject = pd.DataFrame({"outcome": list(map(heading, table))}), name
             if prefix:
@@ -145,7 +91,7 @@ class Sections:
     def _by_place(self, prefix: str, stage: str) -> list[Sheet]:
         sheets = []
         for name, table in self._own_tables(prefix, stage).items():
-            if len(keys := text_columns(table)) != 1 or f"{prefix}{name}_change" in self.tables:
+            if len(keys := text_columns(table)) != 1 or f"{prefix}{name}_change" in self.tables or name == "jacobian":
                 continue
             columns = [
                 column for column in self.family.headline.get(name.removesuffix("_change"), ()) if column in table
@@ -164,15 +110,19 @@ class Sections:
         prefix, stage = f"{settings['name']}/", f"{kind} {settings['name']}"
         tables = self._own_tables(prefix, stage)
         if kind == "counterfactual":
-            changes = settings["changes"]
-            text = "; ".join(map(_describe, changes[:6])) + (
-                f"; and {len(changes) - 6} more changes." if changes[6:] else "."
-            )
+            changes = settings.get("changes", [])
+            rest = f"; and {len(changes) - 6} more changes." if changes[6:] else "."
+            text = "; ".join(map(_describe, changes[:6])) + rest if changes else "The best policy found, as above."
             tables = {name.removesuffix("_change"): table for name, table in tables.items() if name.endswith("_change")}
         else:
             text = f"d outcome / d log {_selection(settings)}. A 1% rise moves an outcome by 1/100 of its entry."
+        tables.pop("jacobian", None)
         panels = self.family.scenario_panels(self.tables, tables)
         parts: list[Sheet | Panel] = [*self._one_row_sheets(prefix, stage), *panels, *self._by_place(prefix, stage)]
+        if (name := f"{prefix}jacobian") in self.tables:
+            note = "The derivative of each outcome in the log of each entry on its own."
+            table = self.tables[name]
+            parts.append(Sheet("Jacobian", table, note, name.replace("/", "."), folded=len(table) > 12))
         return Section(f"{kind.title()}: {settings['name']}", text, parts)
 
     def _convergence(self) -> Section:
@@ -184,13 +134,14 @@ class Sections:
             if name != "inputs"
         ]
         note = (
-            "The residual of an estimate by moments is its distance from the minimum, in standard errors. The grid "
+            "The residual of an iterative estimate is its distance from the optimum, in standard errors. The grid "
             "error is the largest relative error in any outcome, estimated from a finer grid."
         )
         text = ""
         if "condition_number" in (facts := self.stages.get("estimate", {})):
+            matrix = "matrix of scores" if "log_likelihood" in facts else "Jacobian of the moments"
             text = (
-                f"The Jacobian of the moments has rank {facts['rank']:,} for the "
+                f"The {matrix} has rank {facts['rank']:,} for the "
                 f"{facts['free_parameters'] - facts['at_bound']:,} free parameters that are not at a bound, and with "
                 f"unit columns a condition number of {number(facts['condition_number'])}."
             )
@@ -200,8 +151,7 @@ class Sections:
 
 
 def _selection(change: Mapping[str, Any]) -> str:
-    where = "; ".join(f"{axis} {', '.join(labels)}" for axis, labels in change["where"].items())
-    return change["param"] + (where and f" ({where})")
+    return change["param"] + describe_where(change["where"])
 
 
 def _describe(change: Mapping[str, Any]) -> str:

@@ -2,64 +2,68 @@
 
 import hashlib
 import json
-import re
 import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, Field, ValidationError, create_model
+from pydantic import BaseModel, BeforeValidator, Field, ValidationError, create_model
 
 from jaxsearch.data.tables import Source
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings
+from jaxsearch.models.core.custom import FixedPointModel, custom_family
 from jaxsearch.models.core.family import Family, find_family, model_names
-from jaxsearch.models.core.scenarios import Change, Selection
+from jaxsearch.models.core.measures import Total
+from jaxsearch.models.core.policy import Optimize
+from jaxsearch.models.core.scenarios import Change, Name, Selection
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.runner.plugins import checked_class, code_digest, find_class
 from jaxsearch.settings import Settings
-
-_RESERVED_NAMES = ("bootstrap", "delta", "baseline")
-
-
-def _folder_name(name: str) -> str:
-    if not re.fullmatch(r"\w[\w+-]{0,63}", name) or name.casefold() in _RESERVED_NAMES:
-        raise ValueError(f"it names a folder, so use letters, digits, _, + and -, and none of {_RESERVED_NAMES}")
-    return name
-
-
-Name = Annotated[str, AfterValidator(_folder_name)]
 
 
 class DataFile(Settings):
     """A table's file, with the settings that settle what it leaves ambiguous."""
 
     file: str
+    """The path, from the config's folder."""
     columns: dict[str, str] = {}
+    """Your name for each column, by jaxsearch's. An empty one declares an optional column absent."""
     sheet: str | None = None
+    """The Excel sheet, when several fit."""
     encoding: str | None = None
+    """Any Python codec. A byte-order mark overrides it."""
     decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
     date_format: str | None = None
+    """A `strptime` format for every date written as text."""
 
 
 class Counterfactual(Settings):
     """Changes that apply in order to the baseline."""
 
     name: Name
+    """The folder of its tables."""
     changes: list[Change] = Field(min_length=1)
+    """The changes."""
 
 
 class Derivative(Selection):
     """d outcome / d log(param), with the selected entries moving together."""
 
     name: Name
+    """The folder of its tables."""
+    jacobian: list[Total] = []
+    """Outcomes to differentiate in each selected entry on its own as well, for the table `jacobian`."""
 
 
 class Intervals(Settings):
     """Which intervals to compute, by bootstrap or else by the delta method."""
 
     level: float = Field(default=0.95, gt=0, lt=1)
+    """The nominal coverage."""
     tables: list[str] | None = None
     """The outcome tables that get intervals, in the baseline and each scenario. The default is all; [] is none."""
 
@@ -81,11 +85,15 @@ class Execution(Settings):
 
 class _Shared(Settings):
     model: str
+    """A bundled model, one that a package registers, or your own as `file.py:Class`."""
     title: str | None = None
+    """The report's heading."""
     notes: list[str] = []
+    """Sentences for the top of the report."""
     data: dict[str, Annotated[DataFile, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]] = {}
     counterfactual: list[Counterfactual] = []
     derivative: list[Derivative] = []
+    optimize: Optimize | None = None
     bootstrap: BootstrapSettings | None = None
     intervals: Intervals = Intervals()
     execution: Execution = Execution()
@@ -98,6 +106,8 @@ class Config:
     path: Path
     family: Family
     values: Any
+    code: str | None = None
+    """The digest of the code of a user's model."""
 
     def section(self, name: str) -> Any:
         """Return a section, or None if the config or the model lacks it."""
@@ -116,8 +126,9 @@ class Config:
         return Inputs(sources, self.values)
 
     def input_hashes(self) -> dict[str, str]:
-        """Return the digest of each table's file."""
-        return {name: file_hash(self.file(name)) for name in self.values.data}
+        """Return the digest of each table's file, and of a user's model."""
+        hashes = {name: file_hash(self.file(name)) for name in self.values.data}
+        return hashes | ({"model code": self.code} if self.code else {})
 
     def fingerprint(self) -> str:
         """Return a digest of the data and of every setting that a stored result depends on."""
@@ -142,22 +153,27 @@ def schema(family: Family) -> type[Settings]:
     return create_model("Config", __base__=_Shared, **sections)
 
 
-def read_config(path: str | Path) -> Config:
-    """Read and validate a config file, without reading its tables."""
+def read_config(path: str | Path, model: type[FixedPointModel] | None = None) -> Config:
+    """Read and validate a config file, without reading its tables. `model` takes the place of its `model` line."""
     path = Path(path)
     raw = _parse(path)
     try:
-        if not isinstance(raw.get("model"), str):
+        if model is not None:
+            raw["model"] = f"class {checked_class(model).__name__}"
+        elif not isinstance(raw.get("model"), str):
             raise InputError(f'it has no model = "..." line above its first section. {suggest("", model_names())}')
-        family = find_family(raw["model"])
+        own = model or (None if raw["model"] in model_names() else find_class(raw["model"], path.parent))
+        family = custom_family(own) if own else find_family(raw["model"])
         kind = schema(family)
         try:
-            config = Config(path, family, kind.model_validate(raw))
+            config = Config(path, family, kind.model_validate(raw), code_digest(own) if own else None)
         except ValidationError as error:
             raise InputError("\n  ".join(_explain(kind, problem) for problem in error.errors()[:5])) from None
         _check_links(config)
+        if model and config.values.execution.executor != "inline":
+            raise InputError('worker processes find a model by its name. Write model = "file.py:Class" in the config.')
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        raise InputError(f"{path}: {error}") from error.__cause__
     return config
 
 
@@ -206,6 +222,10 @@ def _check_links(config: Config) -> None:
             raise InputError(f"unknown table data.{name}. {suggest(name, tables)}")
         if not config.file(name).is_file():
             raise InputError(f"data.{name} is {config.file(name)}, which is not a file. Paths start at the config.")
-    names = [scenario.name.casefold() for scenario in (*values.counterfactual, *values.derivative)]
+    names = [
+        scenario.name.casefold()
+        for scenario in (*values.counterfactual, *values.derivative, values.optimize)
+        if scenario
+    ]
     for name in (name for name in names if names.count(name) > 1):
-        raise InputError(f"two counterfactuals or derivatives are named {name!r}. Rename one.")
+        raise InputError(f"two counterfactuals, derivatives or policy searches are named {name!r}. Rename one.")

@@ -1,6 +1,7 @@
 """A finished estimation, as later stages and worker processes rebuild it from the results folder."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,9 @@ from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import Axes, solve
 from jaxsearch.models.core.refinement import Tables, finer_by
 from jaxsearch.models.core.scenarios import counterfactual_tables, derivative_tables, marked_outcomes
-from jaxsearch.runner.job import Job
+from jaxsearch.runner.job import Job, Scenario
+from jaxsearch.runner.search import measure_names
+from jaxsearch.runner.stages import scenario_jacobian
 
 ESTIMATE_FILE = "estimate.npz"
 
@@ -33,27 +36,41 @@ class Fitted:
     @property
     def labels(self) -> Axes:
         """The labels of the outcome tables."""
-        return self.job.study.model.labels if self.job.study.model else {}
+        model, search = self.job.study.model, self.job.config.values.optimize
+        return {**(model.labels if model else {}), "measure": measure_names(search) if search else ()}
+
+    @property
+    def has_outcomes(self) -> bool:
+        """Whether any outcome gets an interval. The gain of a policy search always does."""
+        return self.job.config.values.intervals.tables != [] or self.job.policy is not None
+
+    @cached_property
+    def _scenarios(self) -> list[Scenario]:
+        return self.job.scenarios(self.stages)
 
     def outcomes(self, values: NDArray) -> Tables:
         """Return the tables that get intervals, NaN where a solve fails. A scenario's are named `<name>.<table>`."""
         wanted = self.job.config.values.intervals.tables
-        if wanted == [] or (model := self.fit.model(values)) is None:
+        if not self.has_outcomes or (model := self.fit.model(values)) is None:
             return {}
         model = finer_by(model, self.stages["baseline"]["grid_steps"])
         solutions = {0: solve(model)}
         found = {("", name): table for name, table in marked_outcomes(model, solutions[0]).items()}
-        for scenario in self.job.scenarios:
-            steps = self.stages[scenario.stage]["grid_steps"]
+        for scenario in self._scenarios:
+            on_grid = finer_by(model, steps := self.stages[scenario.stage]["grid_steps"])
             if steps not in solutions:
-                solutions[steps] = solve(finer_by(model, steps))
+                solutions[steps] = solve(on_grid)
             compute = counterfactual_tables if scenario.kind == "counterfactual" else derivative_tables
-            tables = compute(finer_by(model, steps), solutions[steps], scenario.edits)
+            tables = compute(on_grid, solutions[steps], scenario.edits)
+            if scenario.jacobian and (wanted is None or "jacobian" in wanted):
+                tables["jacobian"] = scenario_jacobian(scenario, scenario.edits.after(on_grid, solutions[steps]))
+            if self.job.policy and scenario.name == self.job.config.values.optimize.name:
+                tables["gain"] = self.job.policy.gains(tables, marked_outcomes(on_grid, solutions[steps]))
             found |= {(f"{scenario.name}.", name): table for name, table in tables.items()}
         return {
             prefix + name: table
             for (prefix, name), table in found.items()
-            if wanted is None or name.removesuffix("_change") in wanted
+            if wanted is None or name.removesuffix("_change") in (*wanted, "gain")
         }
 
     def warnings(self) -> list[str]:

@@ -23,6 +23,7 @@ from jaxsearch.runner.devices import compilations, release_programs_if_crowded
 from jaxsearch.runner.fitted import ESTIMATE_FILE, Fitted
 from jaxsearch.runner.intervals import delta_stage
 from jaxsearch.runner.job import Job
+from jaxsearch.runner.search import search_stage
 from jaxsearch.runner.store import Store, write_arrays
 
 
@@ -81,16 +82,18 @@ def run_stages(job: Job, store: Store) -> None:
         model = fitted.fit.model(fitted.fit.values)
     if model:
         model = finer_by(model, stage("baseline", partial(stages.baseline_stage, model))["grid_steps"])
-        grid_steps = {}
-        for scenario in job.scenarios:
+        if values.optimize:
+            stage("optimize", partial(search_stage, model, values.optimize))
+        grid_steps, scenarios = {}, job.scenarios(store.record["stages"])
+        for scenario in scenarios:
             compute = stages.counterfactual_stage if scenario.kind == "counterfactual" else stages.derivative_stage
             grid_steps[scenario.name] = stage(scenario.stage, partial(compute, model, scenario))["grid_steps"]
-        if job.config.section("simulate"):
-            stage("simulate", partial(stages.simulation_stage, job, model, grid_steps))
+        if job.config.section("simulate") and job.config.family.simulate:
+            stage("simulate", partial(stages.simulation_stage, job, model, scenarios, grid_steps))
     for name, own in study.stages.items():
         stage(name, partial(own, model))
     if fitted and values.bootstrap:
         stored = store.record["stages"].get("bootstrap", {}).get("replications")
         stage("bootstrap", partial(bootstrap_stage, fitted, store), stale=stored != values.bootstrap.replications)
-    elif fitted and values.intervals.tables != [] and fitted.fit.nudges() is not None:
+    elif fitted and fitted.has_outcomes and fitted.fit.nudges() is not None:
         stage("delta", partial(delta_stage, fitted))

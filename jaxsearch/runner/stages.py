@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.model import Model, evaluate_outcomes, solve
+from jaxsearch.models.core.jacobian import jacobian_table
+from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes, solve
 from jaxsearch.models.core.refinement import (
     Refined,
     Tables,
@@ -27,6 +28,7 @@ from jaxsearch.runner.job import Job, Scenario
 # tenth of the outcome: so at the default, within 1%, or within 0.001 as an elasticity.
 _DERIVATIVE_SLACK = 10
 _DIFFERENCE_STEP = 1e-4
+_MODES_AGREE = 1e-4
 
 
 def _solved_stage(model: Model, solution: Any, refined: Refined, tolerance: float) -> Stage:
@@ -94,7 +96,7 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
         return jax.tree.map(lambda a, b: (np.asarray(a) - np.asarray(b)) / (2 * _DIFFERENCE_STEP), up, down)
 
     def scales(table: str, name: str, values: np.ndarray) -> float:
-        level = largest(np.asarray(levels[table].values[levels[table].names.index(name)]))
+        level = largest(np.asarray(levels[table][name]))
         return max(largest(values), 0.1 * level, 0.1 * model.error_floors().get(name, 0.0))
 
     tolerance = _DERIVATIVE_SLACK * model.grid_tolerance
@@ -121,6 +123,8 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
         stage.failure = "The linear system of the implicit derivative did not converge. Raise numerics.max_iterations."
     if not stage.failure:
         stage.tables = {f"{scenario.name}/{name}": frame for name, frame in _frames(tables, model).items()}
+        if scenario.jacobian:
+            _add_jacobian(stage, scenario, held, tables)
         stage.warnings += warnings + refined.model.kinks(baseline)
         for name, mask in edits.masks.items():
             if not np.asarray(getattr(held, name))[np.asarray(mask)].any():
@@ -130,13 +134,37 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
     return stage
 
 
-def simulation_stage(job: Job, model: Model, grid_steps: dict[str, int]) -> Stage:
+def scenario_jacobian(scenario: Scenario, held: Model) -> Outcomes:
+    """Return the Jacobian that a derivative asks for, at the model that it starts from."""
+    ((name, mask),) = scenario.edits.masks.items()
+    return jacobian_table(held, name, mask, scenario.jacobian)
+
+
+def _add_jacobian(stage: Stage, scenario: Scenario, held: Model, slopes: Tables) -> None:
+    """Add the table, after checking that each column adds up to the forward-mode derivative in all entries at once."""
+    table, (mask,) = scenario_jacobian(scenario, held), scenario.edits.masks.values()
+    for measure, column in zip(scenario.jacobian, table.values, strict=True):
+        entries, together = np.asarray(column)[np.asarray(mask)], float(measure(slopes))
+        level = float(measure(evaluate_outcomes(held, solve(held))))
+        if np.isnan(level):
+            raise InputError(f"{scenario.stage}: {measure.title} has undefined cells. Leave them out with `where`.")
+        if not abs(entries.sum() - together) <= _MODES_AGREE * (np.abs(entries).sum() + 0.01 * abs(level)) + 1e-12:
+            stage.failure = (
+                f"The Jacobian of {measure.title} adds up to {entries.sum():.6g}, and forward mode gives "
+                f"{together:.6g}. Raise numerics.max_iterations, or lower numerics.tolerance."
+            )
+            stage.tables = {}
+            return
+    stage.tables[f"{scenario.name}/jacobian"] = table.frame(held.labels)[np.ravel(mask)]
+
+
+def simulation_stage(job: Job, model: Model, scenarios: list[Scenario], grid_steps: dict[str, int]) -> Stage:
     """Simulate the baseline and each counterfactual, all from the baseline's cross-section."""
     simulate, settings = job.config.family.simulate, job.config.values.simulate
     assert simulate is not None, "A family with a [simulate] section has a simulator."
     baseline = solve(model)
     tables = dict(simulate(model, baseline, baseline, settings))
-    for scenario in (scenario for scenario in job.scenarios if scenario.kind == "counterfactual"):
+    for scenario in (scenario for scenario in scenarios if scenario.kind == "counterfactual"):
         changed = changed_model(finer_by(model, grid_steps[scenario.name]), scenario.edits)
         tables |= {f"{scenario.name}/{k}": v for k, v in simulate(changed, solve(changed), baseline, settings).items()}
     return Stage(tables, {"seed": settings.seed})

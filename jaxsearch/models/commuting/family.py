@@ -16,7 +16,6 @@ from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params, Swe
 from jaxsearch.models.commuting.sweep import SweepPlan
 from jaxsearch.models.commuting.zones import zones_stage
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.scenarios import Edits
 from jaxsearch.models.core.study import Inputs, Stage, Study
 
 
@@ -30,18 +29,12 @@ def _check_sections(inputs: Inputs) -> None:
 
 def _check_scenarios(config: Any, model: Commuting | None) -> None:
     if model is None:
-        if config.counterfactual or config.derivative:
+        if config.counterfactual or config.derivative or config.optimize:
             raise InputError(
-                "locations has several zones, and a counterfactual or a derivative runs in one. Name it in "
+                "locations has several zones, and a scenario or a policy search runs in one. Name it in "
                 "params.zone, or use [sweep], which covers them all."
             )
         return
-    # The shutdown limit does not depend on the Fréchet shape, so a rise can be refused before any estimation.
-    for scenario in config.counterfactual if config.estimate or config.bootstrap else ():
-        try:
-            Edits(model, scenario.changes).apply(model).validate()
-        except InputError as error:
-            raise InputError(f"counterfactual {scenario.name!r}: {error}") from None
     wanted = config.intervals.tables
     if config.bootstrap and (wanted is None or {"flows", "decomposition"} & set(wanted)):
         cells = len(model.skills) * len(model.locations) ** 2
@@ -79,7 +72,8 @@ def _load(inputs: Inputs) -> Study:
         stages["sweep"] = lambda _: sweep.stage(models())
     if config.estimate and config.params.frechet_shape:
         region.warnings.append("params.frechet_shape is not used: the estimate replaces it.")
-    return Study(model, estimator, warnings=region.warnings, stages=stages)
+    # The shutdown limit does not depend on the Fréchet shape, so a rise can be refused before any estimation.
+    return Study(model, estimator, warnings=region.warnings, stages=stages, estimate_keeps_limits=True)
 
 
 FAMILY = Family(

@@ -32,7 +32,7 @@ class Family:
     headline: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     """The columns of each outcome table that the report prints. The default is all."""
     simulate: Callable[[Any, Any, Any, Any], Frames] | None = None
-    """Takes a model, its solution, the baseline solution and `[simulate]`."""
+    """Takes a model, its solution, the baseline solution and `[simulate]`. One that can fail is in `Study.stages`."""
     sources: Mapping[str, ModuleType] = field(default_factory=dict)
     """For `jaxsearch prepare`: modules with `add_arguments` and `from_arguments`."""
 

@@ -29,15 +29,17 @@ class Domain(NamedTuple):
     fixed_diagonal: bool
 
 
-def parameter(*axes: str, bounds: Bounds = REAL, fixed_diagonal: bool = False) -> Any:
+def parameter(*axes: str, bounds: Bounds = REAL, fixed_diagonal: bool = False, default: float | None = None) -> Any:
     """Declare an array field that counterfactuals and derivatives can name.
 
     Args:
         axes: The name of each axis, as `where` and the output tables spell it.
         bounds: The admissible values.
         fixed_diagonal: Whether changes skip the diagonal, as they do the cost of moving from a city to itself.
+        default: The value when none is given. Such a field is passed by keyword.
     """
-    return eqx.field(metadata={"domain": Domain(axes, bounds, fixed_diagonal)})
+    optional: dict[str, Any] = {} if default is None else {"default": default, "kw_only": True}
+    return eqx.field(metadata={"domain": Domain(axes, bounds, fixed_diagonal)}, **optional)
 
 
 class Solution(eqx.Module):
@@ -55,8 +57,15 @@ class Outcomes(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     values: tuple[Array, ...]
 
-    def __init__(self, axes: tuple[str, ...], columns: Mapping[str, Array]) -> None:
-        self.axes, self.names, self.values = axes, tuple(columns), tuple(columns.values())
+    def __init__(self, axes: str | tuple[str, ...], columns: Mapping[str, Array]) -> None:
+        self.axes, self.names, self.values = (
+            (axes,) if isinstance(axes, str) else tuple(axes),
+            tuple(columns),
+            tuple(columns.values()),
+        )
+
+    def __getitem__(self, name: str) -> Array:
+        return self.values[self.names.index(name)]
 
     def frame(self, labels: Axes) -> pd.DataFrame:
         """Return the tidy table, with one identifier column for each axis."""
@@ -166,9 +175,13 @@ class Model(eqx.Module):
         if not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(self)):
             self.validate()
 
+    def outcome_shapes(self) -> dict[str, Outcomes]:
+        """Return the outcome tables with shapes in place of numbers, without solving."""
+        return eqx.filter_eval_shape(evaluate_outcomes, self, eqx.filter_eval_shape(solve, self))
+
     def table_names(self) -> list[str]:
-        """Return the names of the outcome tables, without solving."""
-        return list(eqx.filter_eval_shape(lambda model: model.outcomes(model.solve()), self))
+        """Return the names of the tables that can get intervals."""
+        return list(self.outcome_shapes())
 
     def tables(self, solution: Any) -> dict[str, pd.DataFrame]:
         """Return a solution as DataFrames: its outcomes, then the parameters that share their axes."""

@@ -1,5 +1,6 @@
 """Counterfactuals and derivatives, for any parameter of any model."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
@@ -9,12 +10,23 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import NDArray
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.model import Model, Solution, evaluate_outcomes, solve
+from jaxsearch.models.core.model import Axes, Model, Solution, evaluate_outcomes, solve
 from jaxsearch.models.core.refinement import Tables
 from jaxsearch.settings import Settings
+
+_RESERVED_NAMES = ("bootstrap", "delta", "baseline")
+
+
+def _folder_name(name: str) -> str:
+    if not re.fullmatch(r"\w[\w+-]{0,63}", name) or name.casefold() in _RESERVED_NAMES:
+        raise ValueError(f"it names a folder, so use letters, digits, _, + and -, and none of {_RESERVED_NAMES}")
+    return name
+
+
+Name = Annotated[str, AfterValidator(_folder_name)]
 
 
 def _as_labels(value: Any) -> Any:
@@ -25,10 +37,29 @@ def _as_labels(value: Any) -> Any:
 Labels = Annotated[list[str], BeforeValidator(_as_labels), Field(min_length=1)]
 
 
+def mask_of(name: str, axes: tuple[str, ...], where: Mapping[str, Sequence[str]], labels: Axes) -> NDArray[np.bool_]:
+    """Mark the cells that `where` keeps, in an array called `name`."""
+    mask = np.ones([len(labels[axis]) for axis in axes], dtype=bool)
+    for axis, chosen in where.items():
+        if axis not in axes:
+            raise InputError(f"{name} has no axis {axis!r}. {suggest(axis, axes)}")
+        for label in (label for label in chosen if label not in labels[axis]):
+            raise InputError(f"where.{axis} names {label!r}, which is not in the data. {suggest(label, labels[axis])}")
+        mask &= np.isin(labels[axis], chosen).reshape([-1 if other == axis else 1 for other in axes])
+    return mask
+
+
+def describe_where(where: Mapping[str, Sequence[str]]) -> str:
+    """Return a selection in brackets, to follow a name, or nothing if it keeps every cell."""
+    text = "; ".join(f"{axis} {', '.join(labels)}" for axis, labels in where.items())
+    return text and f" ({text})"
+
+
 class Selection(Settings):
     """Some entries of one parameter."""
 
     param: str
+    """A parameter of the model; its page lists them."""
     where: dict[str, Labels] = {}
     """The labels to keep along each axis. An axis that is left out is kept whole."""
 
@@ -39,14 +70,7 @@ class Selection(Settings):
             known = [*domains, *model.choices()]
             raise InputError(f"{self.param!r} is not a parameter that can change here. {suggest(self.param, known)}")
         domain = domains[self.param]
-        mask = np.ones(np.shape(getattr(model, self.param)), dtype=bool)
-        for axis, chosen in self.where.items():
-            if axis not in domain.axes:
-                raise InputError(f"{self.param} has no axis {axis!r}. {suggest(axis, domain.axes)}")
-            labels = model.labels[axis]
-            for label in (label for label in chosen if label not in labels):
-                raise InputError(f"where.{axis} names {label!r}, which is not in the data. {suggest(label, labels)}")
-            mask &= np.isin(labels, chosen).reshape([-1 if name == axis else 1 for name in domain.axes])
+        mask = mask_of(self.param, domain.axes, self.where, model.labels)
         if domain.fixed_diagonal:
             mask &= ~np.eye(len(mask), dtype=bool)
         if not mask.any():
@@ -58,8 +82,11 @@ class Change(Selection):
     """One change to a parameter. Give exactly one of `set`, `scale` and `add`."""
 
     set: float | str | None = None
+    """The new value."""
     scale: float | None = None
+    """A factor on the value."""
     add: float | None = None
+    """An amount to add to the value."""
 
     @model_validator(mode="after")
     def _one_operation(self) -> Self:

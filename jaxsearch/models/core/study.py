@@ -137,3 +137,10 @@ class Study:
     """Further stages of this model's own, by name. Each takes the baseline model, and runs after the scenarios."""
     needs: Sequence[Need] = ()
     """What the estimation, the simulation and those stages allocate. The runner measures the solve itself."""
+    estimate_keeps_limits: bool = False
+    """Whether a change that is inadmissible at the starting values is also inadmissible at any estimate."""
+
+    @property
+    def checkable(self) -> bool:
+        """Whether changes to `model` can be validated before the estimation."""
+        return self.estimator is None or self.estimate_keeps_limits

@@ -74,7 +74,7 @@ def test_an_absent_pair_is_zero_and_a_blank_one_is_left_out_of_data_and_model(co
 def test_without_accepted_wages_costs_are_held_and_that_is_said(config):
     edit_table(config, "flows", lambda rows: rows.drop(columns="ee_mean_wage"))
     assert not any(name.startswith("cost_") for name in estimator(config).space.free_names)
-    assert "not identified" in jaxsearch.check(config)[0]
+    assert "not identified" in jaxsearch.check(config).warnings[0]
 
 
 def test_subsets_of_pairs_covariates_and_no_frictions_change_the_design(tmp_path):
