@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxsearch.numerics.batches import on_cpu
 
-_BLOCK = 512
+_BLOCK = 1024
 
 
 def for_each(function: Callable[..., Any], *rows: Any) -> Any:

@@ -1,6 +1,7 @@
 """Which parameters the likelihood may estimate, where they start, and how the estimate fits."""
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array
@@ -32,7 +33,7 @@ FREE_BY_DEFAULT = (
 _NEGATIVE = Bounds(upper=0.0)
 
 
-def rough_values(model: Hedonic) -> dict[str, NDArray | float]:
+def rough_values(model: Hedonic) -> dict[str, Array]:
     """Return admissible starting values in the survey's own units, at which about the right share of tenants moves."""
     rent, z = np.asarray(model.rent_regression.entry_rent), np.asarray(model.households.attributes)
     square, price, beta = np.mean(z**2, axis=0) + 1e-12, float(model.attribute_prices[0]), float(model.discount_factor)
@@ -46,7 +47,7 @@ def rough_values(model: Hedonic) -> dict[str, NDArray | float]:
     moves = np.clip(np.mean(np.asarray(model.households.moves)), 0.05, 0.5)
     leaving = (flow.mean() - beta * np.log(moves) - np.log(1 / moves - 1)) / max(1 - beta, 1 / model.numerics.horizon)
     values = (linear, quadratic, 0.0, curvature, 0 * square, leaving, 0.0)
-    return dict(zip(FREE_BY_DEFAULT, values, strict=True))
+    return {name: jnp.asarray(np.array(value)) for name, value in zip(FREE_BY_DEFAULT, values, strict=True)}
 
 
 def free_names(model: Hedonic, settings: Estimate) -> list[str]:
@@ -89,7 +90,7 @@ def parameters(model: Hedonic, free: list[str]) -> list[Parameter]:
     }
     scales |= {"move_constant": 10.0, "move_log_age": 3.0}
     return [
-        Parameter(name, float(value), bounds[family(name)], scales.get(name, 1.0), name in free)
+        Parameter(name, value, bounds[family(name)], scales.get(name, 1.0), name in free)
         for name, value in parameter_values(model).items()
     ]
 
@@ -138,7 +139,7 @@ def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
     cut_short = np.mean((seen.moves == 0) & (seen.tenure < limits.max_tenure) & (seen.age + 1 <= limits.max_age))
     if sampling == "flow" and cut_short > 0.5:
         found.append(
-            f'{cut_short:.0%} of households stay on, as in a cross-section. There sampling = "flow" takes their survival '
+            f'{cut_short:.0%} of households stay on, as in a cross-section. Sampling "flow" takes their survival '
             'for evidence of a low hazard, and its estimates are biased. Use "stock" unless this is a cohort.'
         )
     if sampling != "flow" and cut_short < 0.05:
@@ -146,9 +147,7 @@ def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
     if "discount_factor" in free:
         found.append("discount_factor is identified by functional form alone, and is best held fixed.")
     if (price := f"attribute_prices[{model.attribute_names[0]}]") in free:
-        found.append(
-            f"{price} is nearly a common factor of attribute_curvature and attribute_age: barely identified."
-        )
+        found.append(f"{price} is nearly a common factor of attribute_curvature and attribute_age: barely identified.")
     return found
 
 

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-
 from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.family import Family
@@ -38,7 +36,7 @@ def _load(inputs: Inputs) -> Study:
         raise InputError(f"[params] lacks {listing(lacking, 7)}. Give values, or have [estimate] estimate them.")
     if not config.estimate:
         return Study(model, warnings=warnings, needs=needs)
-    model = model.replace(**{name: jnp.asarray(x, float) for name, x in rough_values(model).items() if name in missing})
+    model = model.replace(**{name: x for name, x in rough_values(model).items() if name in missing})
     clusters = None
     if "cluster" in table.frame:
         clusters = table.frame.set_index("household").loc[list(model.household_names), "cluster"].to_numpy(str)

@@ -5,6 +5,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsearch.models.core.likelihood_estimator import Likelihood
@@ -14,12 +15,12 @@ from jaxsearch.models.hedonic.settings import Numerics, Sampling
 from jaxsearch.models.hedonic.tenant import Choice, Household, Primitives, Tenant
 
 
-def parameter_values(model: Hedonic) -> dict[str, Array]:
+def parameter_values(model: Hedonic) -> dict[str, float]:
     """Return every parameter by name, in the order of the vector that `HedonicLikelihood` takes."""
     found = {}
     for name, domain in model.domains().items():
         names = [f"{name}[{attribute}]" for attribute in model.attribute_names] if domain.axes else [name]
-        found |= dict(zip(names, jnp.atleast_1d(getattr(model, name)), strict=True))
+        found |= dict(zip(names, np.ravel(getattr(model, name)).tolist(), strict=True))
     return found
 
 

@@ -78,9 +78,10 @@ def outcome_tables(
     # In logs, the hazard stays defined at tenures that next to nobody reaches.
     at_risk = jax.nn.softmax(path["log_survival"] + jnp.log(weights)[:, None], axis=0)
     hazard = {"survival": mean(jnp.exp(path["log_survival"])), "hazard": jnp.sum(at_risk * path["leaves"], axis=0)}
+    prices = {"attribute_prices": shared.attribute_prices}
     return {
         "summary": Outcomes((), {name: mean(value) for name, value in totals.items()}),
-        "attributes": Outcomes(("attribute",), {name: mean(value) for name, value in by_attribute.items()}),
+        "attributes": Outcomes(("attribute",), prices | {name: mean(value) for name, value in by_attribute.items()}),
         "hazard": Outcomes(("tenure",), hazard),
         "households": Outcomes(("household",), kept | moves | own),
     }

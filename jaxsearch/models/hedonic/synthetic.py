@@ -11,6 +11,9 @@ import pandas as pd
 
 from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError
+from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT
+from jaxsearch.models.hedonic.likelihood import parameter_values
+from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Numerics, Simulate
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES, draw_survey, synthetic_entrants
 from jaxsearch.models.hedonic.tenant import Primitives
@@ -39,6 +42,9 @@ changes = [{ param = "relative_rent_growth", set = 0.0 }]
 name = "d_growth"
 param = "relative_rent_growth"
 
+[simulate]
+households = 2000
+
 [intervals]
 tables = ["summary", "attributes", "hazard"]
 """
@@ -65,9 +71,13 @@ def from_arguments(args: argparse.Namespace) -> Prepared:
     survey = synthetic_survey(households=args.households, seed=args.seed, sampling=args.sampling)
     notes = [
         "The data are synthetic, drawn from this model. Rents are in hundreds of euros a month.",
-        "The values in [params] are the true ones, and the estimation starts from them.",
+        "truth.csv has the true parameters. The estimation knows only the prices, rent growth and discounting.",
     ]
-    lines = [f"{name} = {json.dumps(value)}" for name, value in ({"attributes": ATTRIBUTES} | TRUTH).items()]
+    given = {name: value for name, value in TRUTH.items() if name not in FREE_BY_DEFAULT}
+    lines = [f"{name} = {json.dumps(value)}" for name, value in ({"attributes": ATTRIBUTES} | given).items()]
     config = config_head("hedonic", "Rent regulation and the mobility of synthetic tenants", notes, ["households"])
     config += "\n".join(["", "[params]", *lines, "", "[estimate]", f'sampling = "{args.sampling}"', _SCENARIOS])
-    return Prepared({"households": survey.round({"rent": 3, "room_size": 2, "city_size": 2, "distance": 1})}, config)
+    truth = pd.DataFrame(parameter_values(Hedonic(survey, ATTRIBUTES, **TRUTH)).items(), columns=["parameter", "value"])
+    recorded = survey.round({"rent": 3, "room_size": 2, "city_size": 2, "distance": 1})
+    recorded = recorded.astype(dict.fromkeys(("age", "rooms", "two_bathrooms"), int))
+    return Prepared({"households": recorded, "truth": truth}, config)

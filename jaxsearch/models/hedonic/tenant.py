@@ -143,18 +143,12 @@ class Tenant(eqx.Module):
         """Return the advantage at entry, and the expected discounted sums of `terms` if the first year is stayed."""
 
         def add(later: Any, year: Year) -> Any:
-            _, stays, sums = later
-            weight = self.shared.discount_factor * stays
-            return (
-                year.advantage,
-                year.stays,
-                tuple(x + weight * rest for x, rest in zip(terms(year), sums, strict=True)),
-            )
+            weight = jnp.where(year.tenure == 0, 1.0, self.shared.discount_factor * year.stays)
+            return year.advantage, tuple(weight * (x + rest) for x, rest in zip(terms(year), later[1], strict=True))
 
         zero = jnp.zeros(())
         count = len(terms(Year(*[zero] * len(Year._fields))))
-        advantage, _, sums = self.sweep(dwelling, add, (zero, zero, (zero,) * count))[0]
-        return advantage, sums
+        return self.sweep(dwelling, add, (zero, (zero,) * count))[0]
 
     def entry_advantage(self, dwelling: Dwelling) -> Scalar:
         """Return the advantage of staying at entry. It ranks dwellings as their value does, and is never flat."""
@@ -318,6 +312,9 @@ class Choice(eqx.Module):
         """Find the fixed point by Newton's method. Plain iteration overshoots it for many households."""
         limits = self.tenant.numerics
         start = jnp.stack([0.95 * jnp.sign(self.tenant.marginal_cost(self.entry_rent)), jnp.full_like(self.size, 0.3)])
+        # Two damped steps cost less than one of Newton's, and save the slowest households two.
+        gap = jax.lax.stop_gradient(self).gap
+        start = jax.lax.fori_loop(0, 2, lambda _, point: point - gap(point) / 2, start)
         return find_root(_linearise, self, start, tolerance=limits.tolerance, max_iterations=limits.max_iterations)
 
 
