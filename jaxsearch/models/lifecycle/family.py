@@ -1,0 +1,87 @@
+"""The life-cycle model's entry point for the runner."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jaxsearch.errors import InputError
+from jaxsearch.models.core.family import Family
+from jaxsearch.models.core.study import Inputs, Need, Study
+from jaxsearch.models.lifecycle import figures
+from jaxsearch.models.lifecycle.calibration import load_calibration
+from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
+from jaxsearch.models.lifecycle.households import MOST_STORED_STATES
+from jaxsearch.models.lifecycle.inputs import AGES, NEIGHBOURHOODS, Rows
+from jaxsearch.models.lifecycle.model import Lifecycle
+from jaxsearch.models.lifecycle.panel_tables import panel_tables, ranking_age
+from jaxsearch.models.lifecycle.settings import Estimate, Numerics, Params, Simulate, Transition
+from jaxsearch.models.lifecycle.transition import path_stages
+
+_FOR_ESTIMATION = ("targets", "weights")
+
+
+def _needs(model: Lifecycle, config: Any) -> Iterator[Need]:
+    ages, advice = len(model.calendar.ages), model.size_advice()
+    states = ages * math.prod(model.shape)
+    if config.estimate:
+        yield Need("A gradient of the calibration", 8 * states * (20 if states > MOST_STORED_STATES else 60), advice)
+    if config.simulate:
+        each = 4 * model.shape[-1] + ages * (40 if config.simulate.panel else 16)
+        fewer = f"Lower simulate.households. {advice}"
+        yield Need("The simulation", 8 * (10 * states + each * config.simulate.households), fewer)
+    if config.transition:
+        yield Need("A path", 8 * states * (5 * config.transition.periods + 15), f"Lower transition.periods. {advice}")
+
+
+def _load(inputs: Inputs) -> Study:
+    config, table = inputs.config, inputs.read("neighbourhoods", NEIGHBOURHOODS)
+    places: Rows = table
+    tables, notes = {}, []
+    if (count := config.numerics.neighbourhood_types) and count < len(table.frame):
+        scale = (
+            config.params.dwelling_taste_scale / config.params.amenity_scale
+            if config.params.amenity_scale
+            else math.inf
+        )
+        places, tables["neighbourhood_types"] = group_neighbourhoods(table.frame, count, scale)
+        notes.append(
+            f"{len(table.frame):,} neighbourhoods are grouped into {len(places)} types, listed in "
+            "tables/neighbourhood_types.csv. Results and `where` refer to the types, and spreads leave out the "
+            "variation within each."
+        )
+    model = Lifecycle(inputs.read("ages", AGES), places, numerics=config.numerics, **config.params.model_dump())
+    if config.simulate:
+        ranking_age(model.calendar, config.simulate)
+    estimator = load_calibration(inputs, model) if config.estimate else None
+    for name in (name for name in _FOR_ESTIMATION if name in inputs.sources and not estimator):
+        raise InputError(f"[data] names {name!r}, which only a calibration reads. Add an [estimate] section.")
+    start = estimator.starting_model() if estimator else model
+    return Study(start, estimator, tables, notes, path_stages(config), list(_needs(model, config)))
+
+
+FAMILY = Family(
+    title="Neighbourhoods and inequality over the life cycle",
+    tables=("ages", "neighbourhoods", *_FOR_ESTIMATION),
+    sections={
+        "params": Params,
+        "numerics": Numerics,
+        "estimate": Estimate,
+        "simulate": Simulate,
+        "transition": Transition,
+    },
+    load=_load,
+    report=figures.sections,
+    scenario_panels=figures.scenario_panels,
+    headline={
+        "neighbourhoods": (
+            "price",
+            "population",
+            "social_capital",
+            "low_education_share",
+            "ownership_rate",
+            "permit_price",
+        ),
+        "ages": ("consumption", "wealth", "housing", "ownership_rate", "moving_rate"),
+    },
+    simulate=panel_tables,
+)

@@ -1,0 +1,61 @@
+"""The stages that `[transition]` adds to a run: one path for each counterfactual."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from jaxsearch.errors import InputError, suggest
+from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.scenarios import Edits
+from jaxsearch.models.core.study import Stage
+from jaxsearch.models.lifecycle import diagnostics
+from jaxsearch.models.lifecycle.model import Lifecycle
+from jaxsearch.models.lifecycle.path import solve_path
+from jaxsearch.models.lifecycle.settings import Transition
+
+HORIZON_LIMIT = 1e-3
+
+
+def path_stages(config: Any) -> dict[str, Callable[[Lifecycle], Stage]]:
+    """Return the stage of each path that a config asks for."""
+    if (settings := config.transition) is None:
+        return {}
+    known = {scenario.name: scenario for scenario in config.counterfactual}
+    if not known:
+        raise InputError("[transition] needs a [[counterfactual]] to lead to.")
+    names = list(known) if settings.counterfactuals is None else settings.counterfactuals
+    for name in (name for name in names if name not in known):
+        raise InputError(
+            f"transition.counterfactuals names {name!r}, which is no counterfactual. {suggest(name, known)}"
+        )
+    return {f"path {name}": partial(_path_stage, known[name], settings) for name in names}
+
+
+def _path_stage(scenario: Any, settings: Transition, model: Lifecycle) -> Stage:
+    initial = solve(model)
+    changed = cast(Lifecycle, Edits(model, scenario.changes).after(model, initial))
+    if not (final := solve(changed)).converged:
+        return Stage(failure=f"On the baseline's grid, the path has no end. {changed.explain_failure(final)}")
+    path = solve_path(model, initial, changed, final, settings.periods, settings.tolerance)
+    residual, passes, gap = float(path.residual), int(path.iterations), float(path.horizon_gap)
+    stage = Stage(facts={"residual": residual, "iterations": passes, "horizon_gap": gap})
+    if not path.converged:
+        problems = [diagnostics.lost_mass(path.periods), diagnostics.unaffordable(changed, path.periods)]
+        if not residual <= settings.tolerance:
+            limit = changed.numerics.max_iterations
+            problems.insert(0, diagnostics.unconverged(residual, passes, limit, settings.tolerance))
+            problems.append(diagnostics.quota_too_high_on_path(changed, path.periods))
+        stage.failure = " ".join(filter(None, problems))
+        return stage
+    tables = path.tables(changed)
+    stage.tables = {f"{scenario.name}/{name}": table for name, table in tables.items()}
+    stage.warnings += diagnostics.overflow(changed, (tables["path"]["grid_overflow"] / tables["path"]["output"]).max())
+    stage.warnings += diagnostics.unfunded_schools(changed, np.asarray(path.unknowns.school_spending).min(axis=0))
+    if gap > HORIZON_LIMIT:
+        stage.warnings.append(
+            f"At the last date, log rents, the log interest rate or social capital are still {gap:.2g} from the "
+            f"stationary state that households expect next. Raise transition.periods (now {settings.periods})."
+        )
+    return stage
