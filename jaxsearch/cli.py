@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` starts at once."""
 
 import argparse
+import errno
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -39,16 +40,19 @@ def _report(args: argparse.Namespace) -> None:
 
 
 def _init(args: argparse.Namespace) -> None:
-    from jaxsearch.runner.examples import bundled, copy_example, title
+    from jaxsearch.runner.examples import bundled, copy_example, titles
 
     if args.example is None:
         for name, folder in bundled().items():
-            print(f"{name:26} {title(folder)}")
+            for file, title in titles(folder).items():
+                print(f"{name if file == 'config.toml' else '    ' + file:28} {title}")
         print("\nCopy one with: jaxsearch init EXAMPLE [DIR]")
         return
     folder = args.folder or Path(args.example.replace("/", "-"))
     copy_example(args.example, folder)
     print(f"Next: jaxsearch run {folder / 'config.toml'}")
+    for file in list(titles(bundled()[args.example]))[1:]:
+        print(f"  or: jaxsearch run {folder / file} --out {folder / Path(file).stem}")
 
 
 def _prepare(args: argparse.Namespace) -> None:
@@ -119,6 +123,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             raise
         known = isinstance(error, JaxsearchError | OSError)
         hint = "" if known else f" ({type(error).__name__}). This is unexpected; --traceback shows where"
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            hint = ". The disk is full. Finished work is kept: free some space, and the same command resumes."
         print(f"error: {error}{hint}", file=sys.stderr)
         return error.exit_status if isinstance(error, JaxsearchError) else 1
     return 0

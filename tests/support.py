@@ -10,6 +10,8 @@ import pandas as pd
 import pytest
 
 import jaxsearch
+from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.scenarios import Edits, counterfactual_tables
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"
@@ -64,3 +66,18 @@ def edit_table(config, table, change):
 def command(*arguments):
     """Return the command line that runs jaxsearch in a new process."""
     return [sys.executable, "-m", "jaxsearch.cli", *map(str, arguments)]
+
+
+def own_model(folder, extra="", estimate=False):
+    """Copy the bundled McCall model without its scenarios, append `extra` to its config, and return that path."""
+    shutil.copytree(ROOT / "configs/own/mccall", folder, ignore=shutil.ignore_patterns("__*"), dirs_exist_ok=True)
+    config = folder / "config.toml"
+    config.write_text(config.read_text().partition("[bootstrap]" if estimate else "[estimate]")[0] + extra)
+    return config
+
+
+def grid_search(model, changes, score, points):
+    """Return the highest score, and its point, among the counterfactuals that `changes` makes of each point."""
+    baseline = solve(model)
+    scores = [score(counterfactual_tables(model, baseline, Edits(model, changes(*point)))) for point in points]
+    return np.nanmax(scores), points[np.nanargmax(scores)]

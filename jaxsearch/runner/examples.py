@@ -15,9 +15,10 @@ def bundled() -> dict[str, Path]:
     return {path.parent.relative_to(root).as_posix(): path.parent for path in sorted(root.glob("*/*/config.toml"))}
 
 
-def title(folder: Path) -> str:
-    """Return the title of a bundled experiment."""
-    return tomllib.loads((folder / "config.toml").read_text(encoding="utf-8"))["title"]
+def titles(folder: Path) -> dict[str, str]:
+    """Return the title of each config of a bundled experiment, by file name, with `config.toml` first."""
+    configs = sorted(folder.glob("*.toml"), key=lambda path: (path.name != "config.toml", path.name))
+    return {path.name: tomllib.loads(path.read_text(encoding="utf-8"))["title"] for path in configs}
 
 
 def copy_example(name: str, destination: Path) -> None:

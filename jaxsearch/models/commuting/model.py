@@ -94,6 +94,10 @@ class Commuting(Parameters):
         super().validate()
         check_open(self)
 
+    def size_advice(self) -> str:
+        """Name what memory grows with."""
+        return "Merge locations or skills: memory grows with the square of the number of locations."
+
     def explain_failure(self, solution: Equilibrium) -> str:
         """Name the market that is furthest out, and say what to try."""
         if not np.isfinite(solution.residual):

@@ -86,6 +86,9 @@ class Mobility(Parameters):
     def grid_sizes(self) -> dict[str, int]:
         return {"value_points": self.numerics.value_points, "cost_points": self.numerics.cost_points}
 
+    def size_advice(self) -> str:
+        return "Lower numerics.value_points or numerics.cost_points, or merge cities."
+
     def finer(self) -> Self | None:
         if self.numerics.value_points >= MAX_VALUE_POINTS:
             return None
