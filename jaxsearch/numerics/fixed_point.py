@@ -123,21 +123,26 @@ def fixed_point(
             found = solver(start)
         return found.value, (found.residual, found.iterations)
 
-    def solve_linear(operator: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
-        flat, unravel = ravel_pytree(target)
-        size = jnp.max(jnp.abs(flat))
-        unit = flat / jnp.where(size > 0, size, 1.0)
+    def solve_linear(operator: Callable[[Array], Array], target: Array) -> Array:
+        size = jnp.max(jnp.abs(target))
+        unit = target / jnp.where(size > 0, size, 1.0)
         found = iterate(
-            lambda x: x - ravel_pytree(operator(unravel(x)))[0] + unit,
+            lambda x: x - operator(x) + unit,
             unit,
             tolerance=_TANGENT_SLACK * tolerance,
             max_iterations=max_iterations,
             memory=memory,
         )
-        return unravel(jnp.where(found.converged, size * found.value, jnp.nan))
+        return jnp.where(found.converged, size * found.value, jnp.nan)
 
     def solve_tangent(operator: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
-        return jax.lax.custom_linear_solve(operator, target, solve_linear, solve_linear)
+        # JAX cannot transpose a solve of several arrays of which one does not depend on the parameters.
+        flat, unravel = ravel_pytree(target)
+
+        def flat_operator(x: Array) -> Array:
+            return ravel_pytree(operator(unravel(x)))[0]
+
+        return unravel(jax.lax.custom_linear_solve(flat_operator, flat, solve_linear, solve_linear))
 
     value, (residual, iterations) = jax.lax.custom_root(gap, initial, solve, solve_tangent, has_aux=True)
     return FixedPoint(value, residual, iterations, residual <= tolerance)

@@ -73,3 +73,10 @@ def test_slow_contractions_are_solved_in_few_passes(seed, discount):
     assert found.converged
     assert found.iterations < 40
     np.testing.assert_allclose(found.value, np.linalg.solve(np.eye(5) - matrix, target), atol=1e-6)
+
+
+def test_reverse_mode_works_when_a_parameter_enters_one_part_of_the_state():
+    def second(a):
+        return fixed_point(lambda x: (x[0] / 2 + a, x[0] + x[1] / 2), (jnp.zeros(()), jnp.zeros(()))).value[1]
+
+    assert jax.jit(jax.grad(second))(1.0) == pytest.approx(4)
