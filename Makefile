@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: example test test-slow lint benchmark
+.PHONY: example test test-docs test-slow lint benchmark
 
 example: $(VENV)/.core
 	$(BIN)/jaxsearch run configs/mobility/example/config.toml --out results/example
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-docs: $(VENV)/.dev
+	$(BIN)/python -m pytest --numprocesses 2 -m docs
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -m slow

@@ -55,11 +55,9 @@ def _init(args: argparse.Namespace) -> None:
         print(f"  or: jaxsearch run {folder / file} --out {folder / Path(file).stem}")
 
 
-def _prepare(args: argparse.Namespace) -> None:
+def source_parser() -> argparse.ArgumentParser:
+    """Return the parser of `prepare`, which imports every model."""
     from jaxsearch.models.core.family import find_family, model_names
-    from jaxsearch.results import table_text
-    from jaxsearch.runner.devices import enable_cache
-    from jaxsearch.runner.examples import write_new
 
     parser = argparse.ArgumentParser(prog="jaxsearch prepare", description="Write a model's tables and a config.")
     sources = parser.add_subparsers(metavar="SOURCE")
@@ -69,7 +67,15 @@ def _prepare(args: argparse.Namespace) -> None:
         module.add_arguments(source)
         source.add_argument("--out", type=Path, required=True, metavar="DIR", help="the folder to write")
         source.set_defaults(prepare=module.from_arguments)
-    options = parser.parse_args(args.rest or ["--help"])
+    return parser
+
+
+def _prepare(args: argparse.Namespace) -> None:
+    from jaxsearch.results import table_text
+    from jaxsearch.runner.devices import enable_cache
+    from jaxsearch.runner.examples import write_new
+
+    options = source_parser().parse_args(args.rest or ["--help"])
     _warn(enable_cache())
     prepared = options.prepare(options)
     tables = {f"{name}.csv": table_text(table) for name, table in prepared.tables.items()}
@@ -77,7 +83,8 @@ def _prepare(args: argparse.Namespace) -> None:
     print(f"Next: jaxsearch run {options.out / 'config.toml'}")
 
 
-def _parser() -> argparse.ArgumentParser:
+def command_parser() -> argparse.ArgumentParser:
+    """Return the parser of the command line."""
     parser = argparse.ArgumentParser(
         prog="jaxsearch",
         description="Structural models of spatial labour markets.",
@@ -108,7 +115,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    parser = _parser()
+    parser = command_parser()
     args, rest = parser.parse_known_args(arguments)
     args.rest = rest
     if args.rest and args.action is not _prepare:

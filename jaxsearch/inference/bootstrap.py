@@ -22,7 +22,9 @@ class BootstrapSettings(Settings):
     """Estimating again on redrawn samples."""
 
     replications: int = Field(default=500, ge=2)
+    """How many samples to draw. Raising it extends a finished run."""
     seed: int = Field(default=0, ge=0)
+    """Replication i depends on this and on i alone."""
     weights: Resampling = "multinomial"
     """How workers or clusters are resampled."""
     steps: int | None = Field(default=None, ge=1)

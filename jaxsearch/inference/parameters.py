@@ -34,6 +34,7 @@ class SearchSettings(Settings):
     start_spread: float = Field(default=0.2, gt=0)
     """The standard deviation of the further starts around the first, in logs for positive parameters."""
     seed: int = Field(default=0, ge=0)
+    """For the further starts."""
     tolerance: float = Field(default=1e-3, gt=0)
     """The estimate has converged when it is this many standard errors from the optimum."""
     max_rounds: int = Field(default=50, ge=1)

@@ -83,7 +83,9 @@ class Execution(Settings):
     """submitit's Slurm parameters, such as partition, cpus_per_task, gpus_per_node and mem."""
 
 
-class _Shared(Settings):
+class Shared(Settings):
+    """What the config of any model may hold."""
+
     model: str
     """A bundled model, one that a package registers, or your own as `file.py:Class`."""
     title: str | None = None
@@ -150,7 +152,7 @@ def schema(family: Family) -> type[Settings]:
         name: (kind, Field({}, validate_default=True)) if name in always else (kind | None, None)
         for name, kind in family.sections.items()
     }
-    return create_model("Config", __base__=_Shared, **sections)
+    return create_model("Config", __base__=Shared, **sections)
 
 
 def read_config(path: str | Path, model: type[FixedPointModel] | None = None) -> Config:
@@ -197,7 +199,7 @@ def _explain(kind: type[BaseModel], problem: Mapping[str, Any]) -> str:
     if problem["type"] == "extra_forbidden":
         for part in problem["loc"][:-1]:
             if part in kind.model_fields:
-                kind = _section_in(kind.model_fields[part].annotation) or kind
+                kind = section_in(kind.model_fields[part].annotation) or kind
         return f"unknown key {place}. {suggest(problem['loc'][-1], kind.model_fields)}"
     if problem["type"] == "missing":
         return f"{place} is missing."
@@ -208,10 +210,11 @@ def _explain(kind: type[BaseModel], problem: Mapping[str, Any]) -> str:
     return f"{place}{shown}: {reason}."
 
 
-def _section_in(annotation: Any) -> type[BaseModel] | None:
+def section_in(annotation: Any) -> type[BaseModel] | None:
+    """Return the section that a field holds, alone, in a list or by name."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         return annotation
-    return next(filter(None, map(_section_in, get_args(annotation))), None)
+    return next(filter(None, map(section_in, get_args(annotation))), None)
 
 
 def _check_links(config: Config) -> None:

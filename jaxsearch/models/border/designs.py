@@ -57,6 +57,7 @@ class Specification(Settings):
     """One regression."""
 
     name: str = Field(min_length=1)
+    """Its label in the tables."""
     design: Literal[
         "panel",
         "within_residence",
@@ -66,6 +67,7 @@ class Specification(Settings):
         "employment_share",
         "resident_share",
     ]
+    """Which comparison to make; the model's page describes each."""
     skill: str = "low"
     """Whose flows or share."""
     controls: list[str] = []

@@ -33,6 +33,7 @@ class Numerics(Settings):
     tolerance: float = Field(default=1e-11, gt=0, le=1e-6)
     """The largest accepted residual of the labour and housing equations, both in logs."""
     max_iterations: int = Field(default=100, ge=1)
+    """The most Newton steps."""
 
 
 class Baseline(eqx.Module):

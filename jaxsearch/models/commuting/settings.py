@@ -17,17 +17,29 @@ class Params(Settings):
     frechet_shape: float | dict[str, float] | None = None
     """One number, or one for each zone. It is needed unless there is an `[estimate]` section."""
     housing_share: float = Field(default=0.4, gt=0, lt=1)
+    """The share of income spent on housing."""
     substitution_elasticity: float = Field(default=2.0, gt=0)
+    """Between skills in production. It cannot be exactly 1."""
     returns_to_scale: float = Field(default=1.0, gt=0, le=1)
+    """Of production in all skills together."""
     matching_elasticity: float = Field(default=0.5, gt=0, lt=1)
+    """Of matches in the number of unemployed searchers."""
     vacancy_filling_rate: float = Field(default=1.3, gt=0)
+    """The mean rate at which vacancies are filled, which calibrates matching efficiency."""
     recruiting_cost_share: float = Field(default=0.025, gt=0)
+    """The mean recruiting mark-up on wages, which calibrates recruiters per vacancy."""
     work_hours: float = Field(default=8.0, gt=0)
+    """Hours a day, against which commuting time is measured."""
     log_minutes_per_km: float = 1.352
+    """The log of the pace of a commute of 1 km."""
     pace_distance_elasticity: float = Field(default=-0.394, gt=-1)
+    """Of minutes for each km, in the distance."""
     unemployment_floor: float = Field(default=0.2, gt=0, le=1)
+    """The least number of unemployed for each job at a workplace, as a share of the zone's."""
     unemployment_shrinkage: float = Field(default=0.0, ge=0)
+    """Pulls that number toward the zone's. Use about 0.1 for tracts."""
     baseline_flows: Literal["fitted", "observed"] = "fitted"
+    """Whether the baseline has the model's fitted flows, or matches each observed one."""
     zone: str | None = None
     """Among several zones, the one that gets the baseline tables, counterfactuals and derivatives."""
 
@@ -75,6 +87,7 @@ class Sweep(Settings):
     areas: dict[str, Labels] | None = Field(default=None, min_length=1)
     """Named groups of locations that raise it together. The default is every location in turn."""
     skill: str = "low"
+    """The skill whose wage is the minimum wage."""
 
     @field_validator("rises")
     @classmethod

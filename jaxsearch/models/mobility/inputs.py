@@ -43,7 +43,8 @@ def read_cities(inputs: Inputs, columns: Sequence[Column]) -> Table:
     cities = inputs.read("cities", Schema((Column("city", "id"), *columns, *shared, *_DESCRIPTION), ("city",)))
     if ("latitude" in cities.frame) != ("longitude" in cities.frame):
         raise InputError(f"{cities.origin} has only one of latitude and longitude. Give both or neither.")
-    return cities
+    # Random draws go by position, and must not depend on the order of the rows.
+    return Table(cities.frame.sort_values("city"), cities.origin)
 
 
 def places(cities: Table) -> dict[str, pd.DataFrame]:

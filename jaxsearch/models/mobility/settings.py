@@ -15,6 +15,7 @@ class Params(Settings):
     """Scalars. Money is in the unit of yearly wages."""
 
     discount_rate: float = Field(default=0.02, gt=0)
+    """The yearly rate at which workers discount."""
     wage_floor: float = 6000.0
     """The bottom of the support of offers."""
     wage_ceiling: float = 96000.0
@@ -29,7 +30,9 @@ class PairSubset(Settings):
     """Every pair of different cities from `origin` to `destination`."""
 
     origin: Labels
+    """The cities left."""
     destination: Labels
+    """The cities entered."""
 
 
 class Estimate(MomentSettings):
@@ -61,8 +64,11 @@ class Simulate(Settings):
     """Careers, in the baseline and in every counterfactual."""
 
     workers: int = Field(default=100_000, ge=1)
+    """How many careers to draw."""
     years: float = Field(default=40.0, gt=0, le=200)
+    """The length of each."""
     seed: int = Field(default=0, ge=0)
+    """Every scenario gets the same random numbers."""
     start: Literal["steady_state", "unemployed"] = "steady_state"
     """Workers start in the baseline's cities, with its jobs or with none."""
     spells: bool = False

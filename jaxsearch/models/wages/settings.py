@@ -57,10 +57,15 @@ class Regression(Settings):
     """A regression of the area-year effects on year effects and area variables."""
 
     name: str = Field(min_length=1)
+    """Its label in the tables."""
     method: Literal["ols", "fgls", "within", "2sls"] = "ols"
+    """Least squares, feasible GLS, within areas, or two-stage least squares."""
     regressors: Variables = Field(min_length=1)
+    """Area variables."""
     endogenous: Variables = []
+    """Those of the regressors that 2sls instruments."""
     instruments: Variables = []
+    """The excluded instruments of 2sls."""
     cluster: bool = False
     """Cluster the standard errors by area."""
 
@@ -83,6 +88,7 @@ class Aggregate(Settings):
     """The same two stages on the means of area-industry-year cells."""
 
     interactions: Variables = []
+    """Variables by area, industry and year that enter the regression on means."""
     reference_occupation: Label | None = None
     """With it, the share of each other occupation has a slope for every industry."""
 
