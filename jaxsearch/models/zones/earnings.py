@@ -6,21 +6,24 @@ from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
 from jaxsearch.models.zones.flows import ByJob, Cell, steady_state
+from jaxsearch.models.zones.likelihood import ByPerson
 from jaxsearch.models.zones.parameters import Parameters, shares
 from jaxsearch.models.zones.spells import Spells
 from jaxsearch.numerics.fixed_point import FixedPoint, fixed_point
 
 
-def kernel_earnings(
-    p: Parameters, spells: Spells, weights: Float[Array, "person skill"]
-) -> Float[Array, "market skill workplace bin"]:
-    """Return g (2.16), from first spells, with the correction at the minimum wage."""
+def kernel_terms(p: Parameters, spells: Spells, weights: ByPerson) -> Float[Array, "earner skill bin"]:
+    """Return each first wage's part in the estimate (2.16), with the correction at the minimum wage."""
+    kernel = jnp.exp(-0.5 * ((p.wages - spells.earners.wage[:, None]) / p.bandwidth) ** 2)
+    kernel /= norm.cdf((p.wages - p.minimum_wage) / p.bandwidth)
+    return weights[spells.earners.person][:, :, None] * kernel[:, None, :]
+
+
+def kernel_earnings(p: Parameters, spells: Spells, weights: ByPerson) -> Float[Array, "market skill workplace bin"]:
+    """Return g, given each person's weight in each skill."""
     first = spells.earners
-    kernel = jnp.exp(-0.5 * ((p.wages - first.wage[:, None]) / p.bandwidth) ** 2)
-    terms = weights[first.person][:, :, None] * kernel[:, None, :]
-    sums = jax.ops.segment_sum(terms, 2 * first.market + first.workplace, 2 * len(p.markets))
-    sums = sums.reshape(-1, 2, *sums.shape[1:]).swapaxes(1, 2)
-    return shares(sums / norm.cdf((p.wages - p.minimum_wage) / p.bandwidth))
+    sums = jax.ops.segment_sum(kernel_terms(p, spells, weights), 2 * first.market + first.workplace, 2 * len(p.markets))
+    return shares(sums.reshape(-1, 2, *sums.shape[1:]).swapaxes(1, 2))
 
 
 def invert_earnings(p: Parameters, cell: Cell, earnings: ByJob) -> FixedPoint:

@@ -84,7 +84,9 @@ def cells(p: Parameters, neighbourhood_effect: Array) -> Cell:
 
 def each_cell(function: Callable[..., Any], *arguments: Any) -> Any:
     """Apply a function of one cell to arguments that are by market and skill."""
-    return jax.vmap(jax.vmap(function))(*arguments)
+    lead = jax.tree.leaves(arguments)[0].shape[:2]
+    flat = jax.tree.map(lambda x: x.reshape(lead[0] * lead[1], *x.shape[2:]), arguments)
+    return jax.tree.map(lambda x: x.reshape(*lead, *x.shape[1:]), jax.vmap(function)(*flat))
 
 
 def beats(gain: Any) -> Array:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes, Solution, evaluate_outcomes
@@ -74,10 +74,9 @@ class Zones(Parameters):
     def earnings(self) -> Float[Array, "market skill workplace bin"]:
         """Return the kernel estimate of earnings."""
         assert self.spells is not None
-        weights = self.spells.weights
-        if weights is None:
-            weights = jnp.exp(likelihood.log_prior_types(self, self.spells))
-        return kernel_earnings(self, self.spells, weights)
+        if self.held_earnings is not None:
+            return self.held_earnings
+        return kernel_earnings(self, self.spells, prior_types(self))
 
     def firm_choices(self, size: Float[Array, "market skill location bin"]) -> Firms:
         """Return what each type of firm does, given the size that each wage brings."""
@@ -91,6 +90,10 @@ class Zones(Parameters):
     def contributions(self, solution: ZonesSolution) -> Float[Array, " person"]:
         """Return the log likelihood of each person."""
         return likelihood.contributions(self.log_joint(solution))
+
+    def solved_markets(self, solution: ZonesSolution) -> Bool[Array, " market"]:
+        """Mark the markets whose own solve converged."""
+        return jnp.all(jnp.stack(list(solution.residuals.values())) <= self.numerics.tolerance, axis=0)
 
     def _by_skill(self, values: Array) -> Array:
         return jnp.repeat(values[:, None], len(self.skills), axis=1)
@@ -229,6 +232,13 @@ def by_person(model: Zones, solution: ZonesSolution) -> tuple[Array, Array]:
     joint = model.log_joint(solution)
     values = likelihood.contributions(joint)
     return values, jnp.where(jnp.isfinite(values)[:, None], jax.nn.softmax(joint), jnp.nan)
+
+
+@eqx.filter_jit
+def prior_types(model: Zones) -> Float[Array, "person skill"]:
+    """Return each person's chance of each skill, given the traits alone."""
+    assert model.spells is not None
+    return jnp.exp(likelihood.log_prior_types(model, model.spells))
 
 
 def _worst(residuals: Array) -> Float[Array, " market"]:

@@ -162,6 +162,8 @@ class Parameters(Model):
     """p."""
     mass: Array = parameter(*_CELL, "firm_type", bounds=NON_NEGATIVE)
     spells: Spells | None
+    held_earnings: Array | None
+    """g by market, skill, workplace and bin, in place of the kernel estimate under the prior chances of each skill."""
     markets: tuple[str, ...] = eqx.field(static=True)
     skills: tuple[str, ...] = eqx.field(static=True)
     firm_types: tuple[str, ...] = eqx.field(static=True)
@@ -183,6 +185,7 @@ class Parameters(Model):
         """Give each parameter by name, as anything that broadcasts to its axes. Those of `Params` have its defaults."""
         self.markets, self.skills, self.firm_types = (tuple(map(str, x)) for x in (markets, skills, firm_types))
         self.spells, self.numerics, self.from_moves = spells, numerics or Numerics(), "count" in values
+        self.held_earnings = None
         defaults = Params().model_dump() | _OPTIONAL | ({} if firm_types else {"productivity": 1.0, "mass": 0.0})
         self.offer_source = (defaults | values)["offer_source"]
         for name in values.keys() - {*self.domains(), "offer_source"}:

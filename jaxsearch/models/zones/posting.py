@@ -1,5 +1,6 @@
 """The equilibrium in which firms choose their locations and wages, for one market and skill."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -58,15 +59,14 @@ def solve_postings(p: Parameters, cell: Cell, industry: Industry) -> FixedPoint:
         return postings + _DAMPING * (log_postings(choices, industry.mass) - postings)
 
     def attempt(path: _Path) -> _Path:
-        def soft_step(postings: ByJob) -> ByJob:
-            return step(postings, jnp.exp(path.trying))
-
-        near = jax.lax.fori_loop(0, _PLAIN_PASSES, lambda _, postings: soft_step(postings), path.anchor)
-        found = iterate(soft_step, near, tolerance=tolerance, max_iterations=limit, memory=_MEMORY)
+        soft_step = partial(step, softening=jnp.exp(path.trying))
+        found = iterate(
+            soft_step, path.anchor, tolerance=tolerance, max_iterations=limit, memory=_MEMORY, plain=_PLAIN_PASSES
+        )
         solved = jnp.where(found.converged, path.trying, path.solved)
         stride = jnp.where(found.converged | jnp.isinf(solved), path.stride, jnp.minimum(path.stride, solved) / 2)
         trying = jnp.where(jnp.isinf(solved), path.trying + _STRIDE, jnp.maximum(solved - stride, 0.0))
-        passes = path.found.iterations + _PLAIN_PASSES + found.iterations
+        passes = path.found.iterations + found.iterations
         # Only an attempt on the economy itself says how well that is solved.
         kept = jax.tree.map(lambda new, old: jnp.where(path.trying == 0, new, old), found, path.found)
         kept = FixedPoint(kept.value, kept.residual, passes, kept.converged)

@@ -63,8 +63,6 @@ class Spells(eqx.Module):
     groups: Groups
     group: Array
     market: Array
-    weights: Array | None
-    """The weight of each person and skill in the kernel estimate, if not the prior chance."""
     names: tuple[str, ...] = eqx.field(static=True)
 
     @classmethod
@@ -108,4 +106,4 @@ class Spells(eqx.Module):
         subsets = (~hidden, seen & after_seen, ~hidden & (frame["exit"] == "left").to_numpy(), seen & first)
         known, switches, leavers, earners = map(episodes, subsets)
         by_person = jnp.asarray(group.ravel()), jnp.asarray(market[first])
-        return cls(known, switches, leavers, earners, layers, groups, *by_person, None, tuple(people["person"]))
+        return cls(known, switches, leavers, earners, layers, groups, *by_person, tuple(people["person"]))
