@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-_BLOCK = 32
+_SHORT, _NARROW = 32, 256
 
 
 def step(gain: Array, width: Array | None) -> Array:
@@ -29,94 +29,97 @@ def ramp(gain: Array, width: Array | None) -> Array:
     return positive + width / 6 * (1 - jnp.minimum((2 * positive - gain) / width, 1.0)) ** 3
 
 
-def prefix_sums(terms: Float[Array, "*rows n"]) -> Float[Array, "*rows n+1"]:
-    """Return the sums of the first 0, 1, ..., n terms.
+def _take(rows: Array, places: Array) -> Array:
+    return rows.at[places].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
-    Within a block of 32 this is a product with a triangle of ones, which a CPU does much faster than `cumsum`.
+
+def _running_totals(terms: Array) -> Array:
+    """Return the sum of the terms before each, along the first axis.
+
+    A CPU is several times slower at `cumsum` than at a loop or, for few terms, a product with a triangle of ones.
     """
-    size = terms.shape[-1]
-    if size <= _BLOCK:
-        return terms @ np.triu(np.ones((size, size + 1)), 1)
-    padding = [(0, 0)] * (terms.ndim - 1) + [(0, _BLOCK - size % _BLOCK)]
-    within = prefix_sums(jnp.pad(terms, padding).reshape(*terms.shape[:-1], -1, _BLOCK))
-    sums = within[..., :-1] + prefix_sums(within[..., -1])[..., :-1, None]
-    return sums.reshape(*terms.shape[:-1], -1)[..., : size + 1]
-
-
-def _pick(values: Array, places: Array) -> Array:
-    return jnp.take_along_axis(values, places, axis=-1, mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _count_below(ordered: Float[Array, "rows n"], thresholds: Float[Array, "rows m"]) -> Int[Array, "rows m"]:
-    """Search each sorted row by bisection."""
-    size = ordered.shape[-1]
-
-    def halve(turn: Array, count: Array) -> Array:
-        trial = jnp.minimum(count + (1 << (size.bit_length() - 1 - turn)).astype(jnp.int32), size)
-        return jnp.where(_pick(ordered, trial - 1) < thresholds, trial, count)
-
-    return jax.lax.fori_loop(0, size.bit_length(), halve, jnp.zeros(thresholds.shape, jnp.int32))
+    if len(terms) <= _SHORT and terms[0].size <= _NARROW:
+        return (np.tri(len(terms), k=-1) @ terms.reshape(len(terms), -1)).reshape(terms.shape)
+    return jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)[1]
 
 
 class Ladder(eqx.Module):
-    """Rows of rungs in rising order, and where each threshold falls among the rungs of its row.
+    """The order of the rungs in each row, and where each threshold falls among the rungs of its row.
 
     Near a threshold H and G are polynomials, whose sums follow from prefix sums of powers of the rungs. Those powers
     are taken about the start of each cluster of close rungs, so that no digits are lost however small the width is.
+    Nothing stored here has a derivative, and all positions are in flattened arrays.
     """
 
-    order: Int[Array, "rows n"]
-    rungs: Float[Array, "rows n"]
-    thresholds: Float[Array, "rows m"]
+    order: Int[Array, "n+1 rows"]
+    """The rungs from the lowest. The last entry is padding."""
     cuts: Int[Array, "cut rows m"]
-    """How many rungs lie below each threshold; with a width, below it less the width, it, and it plus the width."""
-    width: Float[Array, ""] | None
-    local_rungs: Float[Array, "rows n"] | None
-    local_thresholds: Float[Array, "rows m"] | None
-    """Both in widths from the start of the cluster."""
+    """The first rung not below each threshold; with a width, not below it less the width, it, and it plus the width."""
+    rung_centres: Float[Array, "n+1 rows"] | None
+    threshold_centres: Float[Array, "rows m"] | None
 
-    def __init__(self, rungs: Array, thresholds: Array, width: Array | None, tie: Array | float = 0.0) -> None:
-        """Sort and search. Without a width, a rung within `tie` of a threshold does not count as below it."""
-        self.order = jnp.argsort(jax.lax.stop_gradient(rungs), axis=-1, stable=False).astype(jnp.int32)
-        self.rungs, self.thresholds, self.width = _pick(rungs, self.order), thresholds, width
-        ordered, levels, reach = jax.lax.stop_gradient((self.rungs, thresholds, width))
-        shifts = -jnp.reshape(tie, 1) if reach is None else reach * np.array([-1.0, 0.0, 1.0])
-        self.cuts = jax.vmap(lambda shift: _count_below(ordered, levels + shift))(shifts)
-        if reach is None or width is None:
-            self.local_rungs = self.local_thresholds = None
-            return
-        opens = jnp.diff(ordered, axis=-1, prepend=-jnp.inf) > 2.5 * reach
-        centres = jax.lax.cummax(jnp.where(opens, ordered, -jnp.inf), axis=1)
-        nearest = _pick(centres, jnp.minimum(self.cuts[0], ordered.shape[-1] - 1))
-        self.local_rungs = (self.rungs - centres) / width
-        self.local_thresholds = jnp.where(self.cuts[0] < self.cuts[2], thresholds - nearest, 0.0) / width
+    def __init__(
+        self,
+        rungs: Float[Array, "rows n"],
+        thresholds: Float[Array, "rows m"],
+        width: Array | None,
+        tie: Array | float = 0.0,
+    ) -> None:
+        """Sort, and search by bisection. Without a width, a rung within `tie` of a threshold is not below it."""
+        rungs, thresholds, width, tie = jax.lax.stop_gradient((rungs, thresholds, width, tie))
+        rows, size = rungs.shape
+        row = jnp.arange(rows, dtype=jnp.int32)[:, None]
+        ordered, order = jax.lax.sort_key_val(rungs, row * size + jnp.arange(size, dtype=jnp.int32), is_stable=False)
+        ordered, self.order = (jnp.pad(x.T, ((0, 1), (0, 0)), mode="edge") for x in (ordered, order))
+        levels = (
+            (thresholds - tie)[None]
+            if width is None
+            else thresholds + width * np.array([-1.0, 0.0, 1.0])[:, None, None]
+        )
 
-    def steps(self, weights: Float[Array, "rows n"]) -> Float[Array, "rows m"]:
-        """Return the sum over rungs of weight times H(threshold - rung)."""
-        return self._sums(weights, ramps=False)[0]
+        def halve(turn: Array, cuts: Array) -> Array:
+            leap = (rows << (size.bit_length() - 1 - turn)).astype(jnp.int32)
+            trial = jnp.minimum(cuts + leap, size * rows + row)
+            return jnp.where(_take(ordered.ravel(), trial - rows) < levels, trial, cuts)
 
-    def steps_and_ramps(self, weights: Float[Array, "rows n"]) -> tuple[Array, Array]:
-        """Return that sum, and the same with G."""
-        return self._sums(weights, ramps=True)
+        self.cuts = jax.lax.fori_loop(0, size.bit_length(), halve, jnp.broadcast_to(row, levels.shape))
+        self.rung_centres = self.threshold_centres = None
+        if width is not None:
 
-    def _sums(self, weights: Array, ramps: bool) -> tuple[Array, Array]:
-        weights, r, t = _pick(weights, self.order), self.local_rungs, self.local_thresholds
-        terms = [weights, weights * self.rungs] if ramps else [weights]
+            def cluster(last: tuple[Array, Array], rung: Array) -> tuple[tuple[Array, Array], Array]:
+                centre = jnp.where(rung - last[0] > 2.5 * width, rung, last[1])
+                return (rung, centre), centre
+
+            self.rung_centres = jax.lax.scan(cluster, (ordered[0], ordered[0]), ordered)[1]
+            nearest = _take(self.rung_centres.ravel(), self.cuts[0])
+            self.threshold_centres = jnp.where(self.cuts[0] < self.cuts[2], nearest, thresholds)
+
+    def sums(
+        self, weights: Float[Array, "rows n"], rungs: Array, thresholds: Array, width: Array | None, *, ramps: bool
+    ) -> tuple[Float[Array, "rows m"], ...]:
+        """Return the sum over rungs of weight times H(threshold - rung), and if `ramps` the same with G.
+
+        The rungs, thresholds and width are those that built the ladder. They are passed again for their derivatives.
+        """
+        weights, rungs = _take(weights.ravel(), self.order), _take(rungs.ravel(), self.order)
+        terms = [weights, weights * rungs] if ramps else [weights]
         plain = len(terms)
-        if r is not None:
+        if width is not None:
+            r = (rungs - self.rung_centres) / width
             terms += [weights * r**power for power in range(1, 3 + ramps)]
-        sums = prefix_sums(jnp.stack(terms))
-        middle = self.cuts[len(self.cuts) // 2]
-        steps = _pick(sums[0], middle)
-        gains = self.thresholds * steps - _pick(sums[1], middle) if ramps else steps
-        if t is None or self.width is None:
-            return steps, gains
-        ends = [[_pick(power, cut) for cut in self.cuts] for power in (sums[0], *sums[plain:])]
-        below, above = ([end[side + 1] - end[side] for end in ends] for side in (0, 1))
-        a, b = 1 - t, 1 + t
-        steps += (b * (b * above[0] - 2 * above[1]) + above[2] - a * (a * below[0] + 2 * below[1]) - below[2]) / 2
-        if ramps:
-            cubes = a * (a * (a * below[0] + 3 * below[1]) + 3 * below[2]) + below[3]
-            cubes += b * (b * (b * above[0] - 3 * above[1]) + 3 * above[2]) - above[3]
-            gains += self.width / 6 * cubes
-        return steps, gains
+        totals = _take(_running_totals(jnp.stack(terms, axis=2)).reshape(-1, len(terms)), self.cuts)
+        middle = totals[len(totals) // 2]
+        steps, gains = middle[..., 0], thresholds * middle[..., 0] - middle[..., plain - 1]
+        if width is not None:
+            powers = (0, *range(plain, len(terms)))
+            below, above = (
+                [window[..., power] for power in powers] for window in (middle - totals[0], totals[2] - middle)
+            )
+            t = (thresholds - self.threshold_centres) / width
+            a, b = 1 - t, 1 + t
+            steps += (b * (b * above[0] - 2 * above[1]) + above[2] - a * (a * below[0] + 2 * below[1]) - below[2]) / 2
+            if ramps:
+                cubes = a * (a * (a * below[0] + 3 * below[1]) + 3 * below[2]) + below[3]
+                cubes += b * (b * (b * above[0] - 3 * above[1]) + 3 * above[2]) - above[3]
+                gains += width / 6 * cubes
+        return (steps, gains) if ramps else (steps,)

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxsearch.models.sorting.market import Rules, decide, relocate, run_period
+from jaxsearch.models.sorting.market import Rules, relocate, run_period
 from jaxsearch.models.sorting.outcomes import ratio, root
 from jaxsearch.models.sorting.parameters import Parameters
+from jaxsearch.models.sorting.poaching import Poaching, job_values
 from jaxsearch.models.sorting.shocks import shock_chain
 from jaxsearch.models.sorting.steady_state import SteadyState, steady_rules
 from jaxsearch.models.sorting.values import TINY, Payoffs, direct_search, local_conditions, payoffs
@@ -30,8 +31,8 @@ SERIES = (
 STATISTICS = ("mean", "sd", "autocorrelation", "corr_output", "corr_unemployment")
 # A log series that varies by less than this is constant, and has no correlations.
 _FLAT = 1e-9
-BLOCK = 26
-"""Periods between the checkpoints of a gradient."""
+BLOCK = 52
+"""Periods whose surpluses are looked up, and whose series are formed, at once."""
 
 
 class Sampling(eqx.Module):
@@ -67,18 +68,29 @@ def state_surplus(model: Parameters, flows: Payoffs, option: Array) -> FixedPoin
     """Solve for S by state, worker type, location and firm type."""
     productivity, transition = shock_chain(model)
     carry = model.discount * (1 - model.separation_rate) * transition
-    net = productivity[:, None, None, None] * flows.output - (flows.home + model.discount * option)[:, :, None]
-    net, shape = net.reshape(len(net), -1), net.shape
-    # A match that is never ended is worth this, which is exact for most.
-    lasting = jax.lax.stop_gradient(jnp.linalg.inv(jnp.eye(len(net)) - carry) @ net)
-    unit = flows.unit
+    output = flows.output.ravel()
+    outside = jnp.broadcast_to((flows.home + model.discount * option)[:, :, None], flows.output.shape).ravel()
+    net, unit = productivity[:, None] * output - outside, flows.unit
     found = fixed_point(
         lambda surplus: (net + carry @ ramp(unit * surplus, model.smoothing)) / unit,
-        jax.lax.stop_gradient(jnp.maximum(lasting, net)) / unit,
-        tolerance=0.01 * model.numerics.tolerance,
+        _best_cutoff(*jax.lax.stop_gradient((carry, productivity, output / unit, outside / unit))),
+        tolerance=0.1 * model.numerics.tolerance,
         max_iterations=model.numerics.max_iterations,
     )
-    return FixedPoint(unit * found.value.reshape(shape), found.residual, found.iterations, found.converged)
+    surplus = unit * found.value.reshape(-1, *flows.output.shape)
+    return FixedPoint(surplus, found.residual, found.iterations, found.converged)
+
+
+def _best_cutoff(carry: Array, productivity: Array, output: Array, outside: Array) -> Float[Array, "state match"]:
+    """Return the most that each match is worth if it ends below some state. Without smoothing that is its surplus."""
+    size = len(carry)
+
+    def better(best: Array, cutoff: Array) -> tuple[Array, None]:
+        matrix = jnp.eye(size) - carry * (jnp.arange(size) >= cutoff)
+        worth = jnp.linalg.solve(matrix, jnp.stack([productivity, jnp.ones(size)], axis=1))
+        return jnp.maximum(best, worth[:, :1] * output - worth[:, 1:] * outside), None
+
+    return jax.lax.scan(better, productivity[:, None] * output - outside, jnp.arange(size))[0]
 
 
 def simulate(
@@ -88,12 +100,13 @@ def simulate(
     flows, value = payoffs(model, solution.conditions), solution.relative_value
     option, direction = direct_search(model, value)
     surplus = state_surplus(model, flows, option)
-    rules = jax.vmap(lambda surplus: decide(model, surplus, value, direction, flows.unit))(surplus.value)
+    poaching = jax.vmap(lambda surplus: Poaching(model, job_values(surplus, value), flows.unit))(surplus.value)
+    rules = Rules(model.skill_mass[:, None], direction, value, surplus.value, poaching)
     spells = _steady_spells(model, solution, flows, max(sampling.durations, default=1))
     converged = solution.converged & surplus.converged
 
     def history(path: Array) -> tuple[Array, Array, Array]:
-        periods, drift = _run(model, solution, flows, rules, direction, spells, path, sampling.durations)
+        periods, drift = _run(model, solution, flows, rules, spells, path, sampling.durations)
         length = quarter_length(model)
         quarters = (len(path) - sampling.burn_in) // length
         series = periods[sampling.burn_in :][: quarters * length].reshape(quarters, length, -1).mean(axis=1)
@@ -119,32 +132,40 @@ def _run(
     solution: SteadyState,
     flows: Payoffs,
     rules: Rules,
-    direction: Array,
     spells: Array,
     path: Array,
     durations: tuple[int, ...],
 ) -> tuple[Array, Array]:
-    """Return every period's series and drift."""
-    mass, productivity = model.skill_mass[:, None], shock_chain(model)[0]
+    """Return every period's series and drift. The surplus and poaching of `rules` have a first axis of states."""
+    mass, productivity = rules.mass, shock_chain(model)[0]
+    weights = mass[:, :, None] * flows.output
 
-    def period(stocks: tuple[Array, Array], rules: Rules) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        spells, employed = stocks
-        now = run_period(model, rules._replace(direction=direction), spells[0], employed)
+    def period(stocks: tuple[Array, Array], today: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple]:
+        (spells, employed), (state, surplus) = stocks, today
+        poaching = jax.tree.map(
+            lambda table: jax.lax.dynamic_index_in_dim(table, state, keepdims=False, allow_negative_indices=False),
+            rules.poaching,
+        )
+        now = run_period(model, rules._replace(surplus=surplus, poaching=poaching), spells[0], employed)
         waiting = 1 - now.hiring.sum(axis=2)
-        spells = jnp.concatenate([now.unemployed[None], relocate(direction, spells[:-1]) * waiting])
+        spells = jnp.concatenate([now.unemployed[None], relocate(rules.direction, spells[:-1]) * waiting])
         quits = (now.kept * (now.quit_near + now.quit_far)).sum(axis=2)
         by_type = jnp.stack([now.unemployed, now.seekers, now.fired, quits, *(spells[d - 1] for d in durations)])
-        return (spells, now.employed), (by_type, now.employed, now.market.tightness * now.market.searchers)
+        by_firm = (mass[:, :, None] * now.employed).sum(axis=0), (weights * now.employed).sum(axis=0)
+        drift = jnp.zeros(2)
+        if len(model.locations) > 1:
+            drift = jax.lax.stop_gradient(
+                jnp.abs(local_conditions(model, now.shares) / solution.conditions - 1).max(axis=0)
+            )
+        totals = by_type.reshape(len(by_type), -1) @ jnp.broadcast_to(mass, quits.shape).ravel()
+        return (spells, now.employed), (totals, *by_firm, now.market.tightness * now.market.searchers, drift)
 
-    @jax.checkpoint
     def block(stocks: tuple[Array, Array], states: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        own_rules = jax.tree.map(
-            lambda table: table.at[states].get(mode="promise_in_bounds"), rules._replace(direction=None)
-        )
-        stocks, (by_type, employed, vacancies) = jax.lax.scan(period, stocks, own_rules)
-        unemployment, seekers, fired, quits, *long_term = (mass * by_type).sum(axis=(2, 3)).T
-        jobs = (mass[:, :, None] * employed).sum(axis=1)
-        output = (mass[:, :, None] * flows.output * employed).sum(axis=1)
+        # Taking a block's surpluses at once keeps the gradient from adding a whole table of them each period.
+        surplus = rules.surplus.at[states].get(mode="promise_in_bounds")
+        stocks, found = jax.lax.scan(jax.checkpoint(period, prevent_cse=False), stocks, (states, surplus))
+        totals, jobs, output, vacancies, drift = found
+        unemployment, seekers, fired, quits, *long_term = totals.T
         total_jobs, total_output = jobs.sum(axis=(1, 2)), output.sum(axis=(1, 2))
         mean = total_output / jnp.maximum(total_jobs, TINY)
         spread = (jobs * (output / jnp.maximum(jobs, TINY) - mean[:, None, None]) ** 2).sum(axis=(1, 2))
@@ -161,9 +182,6 @@ def _run(
             ratio(root(spread * total_jobs), total_output),
             *long_term,
         ]
-        shares = jnp.concatenate([by_type[:, 0, :, :, None], employed], axis=3)
-        implied = jax.vmap(lambda shares: local_conditions(model, shares))(shares)
-        drift = jax.lax.stop_gradient(jnp.abs(implied / solution.conditions - 1).max(axis=1))
         return stocks, (jnp.stack(series, axis=1), drift)
 
     blocks = jnp.pad(path, (0, -len(path) % BLOCK), mode="edge").reshape(-1, BLOCK)

@@ -24,8 +24,8 @@ def long_step(model: Parameters, rules: Rules, shares: Shares) -> Shares:
     """Return about where the distribution would settle if offers stayed as they are."""
     period = run_period(model, rules, shares[:, :, 0], shares[:, :, 1:])
     change = period.shares - shares
-    now, keep, direction = jax.lax.stop_gradient((period, rules.keep, rules.direction))
-    stay_near, go_far = keep * now.quit_near, keep * now.quit_far
+    now, direction = jax.lax.stop_gradient((period, rules.direction))
+    keep, stay_near, go_far = now.keep, now.keep * now.quit_near, now.keep * now.quit_far
     tenure = 1 / (_DECAY + 1 - keep + stay_near + go_far)
 
     def profile(arrivals: Cells, axes: tuple[int, ...]) -> Cells:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from jaxsearch import progress
-from jaxsearch.errors import ConvergenceError, InputError, suggest
+from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.inference.moments import Moments
 from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.inference.smm import MomentProblem, estimate_moments
+from jaxsearch.models.core.fields import field_parameters, with_fields
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.moment_estimator import MomentEstimator, MomentFit, Parametrisation, Targets
 from jaxsearch.models.core.study import Arrays, Inputs, Stage
@@ -41,8 +42,7 @@ class SortingMoments(Parametrisation):
     """The targets as a function of the free parameters, along fixed paths of the shock."""
 
     template: Sorting
-    entries: dict[str, tuple[Int[Array, " entry"], Int[Array, " entry"]]]
-    """For each field with free entries, their places in it and in the vector of parameters."""
+    fields: tuple[str, ...] = eqx.field(static=True)
     picks: dict[str, Int[Array, " target"]]
     """For each table with targets, their places in it."""
     states: Int[Array, "history period"] | None
@@ -50,11 +50,7 @@ class SortingMoments(Parametrisation):
 
     @eqx.filter_jit
     def build(self, parameters: Float[Array, " parameter"]) -> Sorting:
-        def filled(field: Array, places: Array, sources: Array) -> Array:
-            return field.ravel().at[places].set(parameters[sources]).reshape(field.shape)
-
-        fields = {name: filled(getattr(self.template, name), *pair) for name, pair in self.entries.items()}
-        return self.template.replace(**fields)
+        return cast(Sorting, with_fields(self.template, self.fields, parameters))
 
     def moments(self, model: Sorting, solution: SteadyState) -> Float[Array, " moment"]:
         tables = {}
@@ -70,29 +66,15 @@ class SortingMoments(Parametrisation):
         return jnp.concatenate([tables[name].ravel()[places] for name, places in sorted(self.picks.items())])
 
 
-def free_parameters(model: Sorting, names: Sequence[str]) -> tuple[list[Parameter], dict[str, tuple[Array, Array]]]:
-    """Return the parameters that `estimate.free` names, and `SortingMoments.entries`."""
+def _free_parameters(model: Sorting, names: Sequence[str]) -> tuple[tuple[str, ...], list[Parameter]]:
     unused = next(name for kind, name in TECHNOLOGY.items() if kind != model.production)
-    candidates: dict[str, tuple[int, Parameter]] = {}
-    for field, domain in model.domains().items():
-        if field not in (*_NOT_ESTIMABLE, unused):
-            values = np.ravel(getattr(model, field))
-            labels = [f"{field}[{label}]" for axis in domain.axes for label in model.labels[axis]] or [field]
-            scale = 0.1 * float(model.output_scale) if field == "amenity" else float(np.abs(values).max()) or 1.0
-            for place, (name, value) in enumerate(zip(labels, values, strict=True)):
-                candidates[name] = place, Parameter(name, float(value), domain.bounds, scale)
-    known = dict.fromkeys([*map(family, candidates), *candidates])
-    for name in names:
-        if family(name) in _NOT_ESTIMABLE:
-            raise InputError(f"estimate.free names {name}, which cannot be estimated: {_NOT_ESTIMABLE[family(name)]}.")
-        if name not in known:
-            raise InputError(f"estimate.free names {name!r}, which is not a parameter here. {suggest(name, known)}")
-    chosen = [pair for name, pair in candidates.items() if name in names or family(name) in names]
-    entries: dict[str, list[tuple[int, int]]] = {}
-    for source, (place, parameter) in enumerate(chosen):
-        entries.setdefault(family(parameter.name), []).append((place, source))
-    places = {name: tuple(map(jnp.asarray, np.transpose(pairs))) for name, pairs in entries.items()}
-    return [parameter for _, parameter in chosen], places  # type: ignore[return-value]
+    reasons = _NOT_ESTIMABLE | {unused: f'it has no part in production = "{model.production}"'}
+    for name in (name for name in names if family(name) in reasons):
+        raise InputError(f"estimate.free names {name}, which cannot be estimated: {reasons[family(name)]}.")
+    fields, parameters = field_parameters(model, names)
+    # Amenities often start at 0, which says nothing of their size.
+    scale = 0.1 * float(model.output_scale)
+    return fields, [p._replace(scale=scale) if family(p.name) == "amenity" else p for p in parameters]
 
 
 class SortingEstimator(MomentEstimator):
@@ -112,9 +94,9 @@ class SortingEstimator(MomentEstimator):
         }
         picks = {name: positions(self.rows, name, shapes[name]) for name in {row.table for row in self.rows}}
         self.drawn = "moments" in picks and states is None
-        parameters, entries = free_parameters(model, settings.free)
+        fields, parameters = _free_parameters(model, settings.free)
         paths = None if states is None else jnp.asarray(states[None])
-        self.predict = SortingMoments(model, entries, {k: jnp.asarray(v) for k, v in picks.items()}, paths, sampling)
+        self.predict = SortingMoments(model, fields, {k: jnp.asarray(v) for k, v in picks.items()}, paths, sampling)
         # The real covariance takes a simulation, and checking a config solves nothing.
         names, values = tuple(row.name for row in self.rows), np.array([row.value for row in self.rows])
         unweighted = Moments(names, values, np.eye(len(names)))
@@ -178,7 +160,7 @@ class SortingEstimator(MomentEstimator):
             legs.append(
                 found.parameters()[["parameter", "estimate"]].assign(smoothing=width, converged=found.converged)
             )
-            start = dict(zip(self.space.names, map(float, found.values), strict=True))
+            start = dict(zip(self.space.free_names, found.values[np.asarray(self.space.free)].tolist(), strict=True))
             self.settings = given.model_copy(update={"start": start, "starts": 1})
         stage, arrays = super().estimate()
         self.settings, estimates = given, stage.tables["estimates"]

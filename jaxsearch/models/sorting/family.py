@@ -7,7 +7,7 @@ from typing import Any
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Stage, Study
-from jaxsearch.models.sorting import figures, us_states
+from jaxsearch.models.sorting import figures, synthetic, us_states
 from jaxsearch.models.sorting.estimation import SortingEstimator
 from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
 from jaxsearch.models.sorting.memory import needs
@@ -55,5 +55,5 @@ FAMILY = Family(
             "sorting_correlation",
         )
     },
-    sources={"sorting-us-states": us_states},
+    sources={"synthetic-sorting": synthetic, "sorting-us-states": us_states},
 )

@@ -129,8 +129,8 @@ def _cycle(tables: Frames, facts: Mapping[str, Any]) -> Section:
     if drift := facts["drift"].get("baseline"):
         text = (
             "The cycle is an approximation: it holds spillovers and congestion at their steady state, while a "
-            f"location's population moves by up to {drift['population']:.2%} and its idea exchange by up to "
-            f"{drift['idea_exchange']:.2%}."
+            f"location's population moves by up to {100 * drift['population']:.2g}% and its idea exchange by up to "
+            f"{100 * drift['idea_exchange']:.2g}%."
         )
     shown, unemployment = series.head(200), 100 * series["unemployment"]
     lines = {"Output": shown["output"], "Unemployment rate, %": unemployment.head(200)}

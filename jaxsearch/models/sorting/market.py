@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.poaching import Cells, Ranking, rank_jobs
+from jaxsearch.models.sorting.poaching import Cells, Poaching, job_values
 from jaxsearch.models.sorting.values import TINY, Shares
 from jaxsearch.numerics.ladder import ramp, step
 
@@ -15,14 +15,13 @@ from jaxsearch.numerics.ladder import ramp, step
 class Rules(NamedTuple):
     """Everyone's decisions, which follow from this period's values."""
 
+    mass: Float[Array, "worker 1"]
+    """Of each type. It is here so that a loop over periods does not compute it again."""
     direction: Float[Array, "worker origin destination"]
-    keep: Cells
-    """The probability that a match survives the separation stage."""
-    accept: Cells
-    worth: Cells
-    """G(S): what a firm expects from meeting someone unemployed."""
-    beats: Ranking
-    loses_to: Ranking
+    value: Float[Array, "worker location"]
+    """U, up to a constant for each type."""
+    surplus: Cells
+    poaching: Poaching
 
 
 class Market(NamedTuple):
@@ -46,6 +45,8 @@ class Period(NamedTuple):
     market: Market
     unemployed: Float[Array, "worker location"]
     employed: Cells
+    keep: Cells
+    """The probability that a match survives the separation stage."""
     kept: Cells
     fired: Float[Array, "worker location"]
     seekers: Float[Array, "worker location"]
@@ -65,9 +66,9 @@ class Period(NamedTuple):
 
 def decide(model: Parameters, surplus: Cells, value: Array, direction: Array, unit: Array) -> Rules:
     """Return the decisions at these values. U is needed only up to a constant for each type."""
-    accept = step(surplus, model.smoothing)
-    keep = (1 - model.separation_rate) * (surplus >= 0 if model.smoothing is None else accept)
-    return Rules(direction, keep, accept, ramp(surplus, model.smoothing), *rank_jobs(model, surplus, value, unit))
+    return Rules(
+        model.skill_mass[:, None], direction, value, surplus, Poaching(model, job_values(surplus, value), unit)
+    )
 
 
 def free_entry(model: Parameters, searchers: Array, contact_value: Array) -> Market:
@@ -96,18 +97,20 @@ def relocate(direction: Float[Array, "worker origin destination"], unemployed: A
 
 def run_period(model: Parameters, rules: Rules, unemployed: Array, employed: Cells) -> Period:
     """Apply the law of motion to an inherited distribution."""
-    mass, effort = model.skill_mass[:, None], model.employed_search / len(model.locations)
-    kept = rules.keep * employed
+    mass, effort = rules.mass, model.employed_search / len(model.locations)
+    accept, joint = step(rules.surplus, model.smoothing), job_values(rules.surplus, rules.value)
+    keep = (1 - model.separation_rate) * (rules.surplus >= 0 if model.smoothing is None else accept)
+    kept = keep * employed
     fired = (employed - kept).sum(axis=2)
     seekers = relocate(rules.direction, unemployed) + fired
     searchers = jnp.maximum((mass * seekers).sum(axis=0) + effort * jnp.sum(mass[:, :, None] * kept), TINY)
-    near, far, gain = rules.beats.sums(effort * kept)
-    value = (mass[:, :, None] * (seekers[:, :, None] * rules.worth + gain)).sum(axis=0)
+    near, far, gain = rules.poaching.arrivals(model, joint, effort * kept)
+    value = (mass[:, :, None] * (seekers[:, :, None] * ramp(rules.surplus, model.smoothing) + gain)).sum(axis=0)
     market = free_entry(model, searchers, value / searchers[:, None])
     offers = market.offers
-    hiring = offers * rules.accept
-    quit_near, quit_far, _ = rules.loses_to.sums(jnp.broadcast_to(effort * offers, kept.shape))
+    hiring = offers * accept
+    quit_near, quit_far = rules.poaching.quits(model, joint, effort * offers)
     employed = kept * (1 - quit_near - quit_far) + seekers[:, :, None] * hiring + offers * (near + far)
     unemployed = seekers * (1 - hiring.sum(axis=2))
-    flows = (kept, fired, seekers, hiring, quit_near, quit_far, offers * near, offers * far)
+    flows = (keep, kept, fired, seekers, hiring, quit_near, quit_far, offers * near, offers * far)
     return Period(market, unemployed, employed, *flows)

@@ -19,13 +19,13 @@ def needs(config: Any, model: Sorting, sampling: Sampling | None, periods: int) 
     found, states = [], config.numerics.shock_states
     if sampling:
         spells = 8 * max(sampling.durations, default=1) * len(model.skills) * count
-        cycle = (2 * states + 2 * BLOCK) * rules + 16 * states * cells + 400 * periods + 3 * spells * count
+        cycle = 2 * states * rules + (16 * states + 2 * BLOCK) * cells + 400 * periods + 3 * spells * count
         advice = "Lower numerics.shock_states, the numbers of types or simulate.periods, or drop the `moves` table."
         found.append(Need("Simulating the cycle", cycle, advice))
         if config.estimate:
-            kept = config.estimate.simulations * periods * (cells + spells) / BLOCK
+            kept = config.estimate.simulations * periods * (2 * cells + spells)
             drawn = 400 * periods * max(20, config.estimate.simulations)
-            found.append(Need("Differentiating the cycle", 4 * cycle + 2 * kept + drawn, advice))
+            found.append(Need("Differentiating the cycle", 2 * cycle + kept + drawn, advice))
     if config.simulate and (length := config.simulate.transition_periods):
         path = 4 * length * cells + 2 * rules + _ITERATES * 16 * length * count
         found.append(

@@ -62,11 +62,12 @@ class Sorting(Parameters):
             return f"{found} Raise numerics.max_iterations or numerics.smoothing, or try another initial_population."
         weights = np.asarray(self.skill_mass)[:, None, None] * np.asarray(solution.shares)[:, :, 1:]
         typical = np.sum(weights * np.abs(solution.surplus)) / max(weights.sum(), 1e-300)
+        more = ", or raise numerics.max_iterations" if spent else ""
         verdict = "There may be no steady state" if spent else "There is no steady state within reach of this start"
         return (
             f"{verdict} without smoothing: the distribution jumps whenever a match or a move crosses its threshold, "
-            f"and local conditions then push it back. {found} Set numerics.smoothing above 0, such as {0.03 * typical:.2g} "
-            f"(3% of the mean surplus){', or raise numerics.max_iterations' * bool(spent)}."
+            f"and local conditions then push it back. {found} Set numerics.smoothing above 0, such as "
+            f"{0.03 * typical:.2g} (3% of the mean surplus){more}."
         )
 
     def warnings(self, solution: SteadyState) -> list[str]:

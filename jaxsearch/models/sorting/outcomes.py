@@ -6,7 +6,7 @@ from jaxtyping import Array
 from jaxsearch.models.core.model import Outcomes
 from jaxsearch.models.sorting.market import Period, run_period
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.poaching import Cells, moves_between
+from jaxsearch.models.sorting.poaching import Cells, job_values, moves_between
 from jaxsearch.models.sorting.steady_state import SteadyState, steady_rules
 from jaxsearch.models.sorting.values import TINY, Payoffs, direct_search, payoffs
 
@@ -61,7 +61,7 @@ def steady_outcomes(model: Parameters, solution: SteadyState) -> dict[str, Outco
     market, stocks = period.market, location_stocks(model, period, flows.output)
     unemployed, employed = mass * solution.shares[:, :, 0], mass[:, :, None] * solution.shares[:, :, 1:]
     looking = model.employed_search / len(model.locations) * mass[:, :, None] * period.kept
-    moves = moves_between(model, solution.surplus, value, flows.unit, looking, market.offers)
+    moves = moves_between(model, job_values(solution.surplus, value), flows.unit, looking, market.offers)
     searches = (unemployed[:, :, None] * rules.direction).sum(axis=0)
     jobs = employed.sum(axis=(0, 2))
     # Less than this is the solver's error, and has no rates.

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from jaxsearch.inference.minimise import Optimizer
-from jaxsearch.inference.smm import MomentSettings
+from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.settings import Settings
 
 Production = Literal["quadratic", "cobb_douglas"]
@@ -90,12 +90,11 @@ class Simulate(Settings):
         return self
 
 
-class Estimate(MomentSettings):
+class Estimate(FieldSettings):
     """Simulated moments. `[params]` and `locations` give the starting values."""
 
-    free: list[str] = Field(min_length=1)
-    """The parameters to estimate: whole, like `amenity`, or by entry, like `amenity[Lyon]`."""
     optimizer: Optimizer = "levenberg-marquardt"
+    """What moves the parameters between two Jacobians."""
     simulations: PositiveInt = 4
     """The model's moments of the cycle are the mean over this many histories."""
     noise_histories: int = Field(default=200, ge=20)

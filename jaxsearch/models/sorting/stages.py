@@ -75,7 +75,7 @@ def _stability_warning(name: str, found: Stability) -> str | None:
     if found.verdict == "unstable":
         return (
             f"{subject} is unstable: its largest eigenvalues are {values}, and above 1 a small disturbance grows. Its "
-            "derivatives do not say where the economy goes. Give the locations an uneven initial_population."
+            "derivatives do not say where the economy goes. Start from a more uneven initial_population."
         )
     if found.verdict == "unknown":
         return (
@@ -113,8 +113,8 @@ def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: 
         population, exchange = pd.DataFrame(drifts).max(axis=1)
         stage.warnings.append(
             f"The cycle is an approximation in {listing(list(drifts))}: spillovers and congestion stay at their steady "
-            f"state, while the simulation moves a location's population by up to {population:.2%} and its idea "
-            f"exchange by up to {exchange:.2%}. Impulse responses make no such approximation."
+            f"state, while the simulation moves a location's population by up to {100 * population:.2g}% and its idea "
+            f"exchange by up to {100 * exchange:.2g}%. Impulse responses make no such approximation."
         )
     return stage
 

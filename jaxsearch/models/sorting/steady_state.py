@@ -28,8 +28,10 @@ from jaxsearch.numerics.relaxation import STALLED, Relaxed, relax
 _MEMORY = 20
 # The joint map closes this share of the gap in local conditions, which it stores divided by the same.
 _DAMPING = 0.1
-# Slow adjustment hands over at this gap. Each time acceleration then fails, it goes on to a gap 30 times smaller.
-_HANDOVER = 1e-3
+# Slow adjustment hands over at this gap, and at one 30 times smaller each time that acceleration then fails. It often
+# passes within 1e-3 of an unstable state, on which acceleration would settle. That wider gap serves only once half of
+# the sweeps are spent.
+_HANDOVER, _LATE_HANDOVER = 1e-6, 1e-3
 _ACCELERATED_SWEEPS = 150
 _SWEEPS_A_STEP = 60
 
@@ -115,7 +117,6 @@ def solve_steady_state(model: Parameters) -> SteadyState:
 class _Inner(NamedTuple):
     shares: Array
     value: Array
-    residual: Array
     gap: Array
     sweeps: Array
 
@@ -135,7 +136,7 @@ def _adjust(
         value = iterate(
             lambda value: improve_value(model, flows, value),
             last.value,
-            tolerance=1e-3 * handover * unit,
+            tolerance=jnp.maximum(1e-2 * handover, 1e-11) * unit,
             max_iterations=50,
             memory=0,
         ).value
@@ -150,13 +151,14 @@ def _adjust(
         )
         image = local_conditions(model, (settled.point + settled.gap) / count)
         gap = jnp.maximum(jnp.max(jnp.abs(image - conditions)), settled.residual)
-        return image, _Inner(settled.point, value, settled.residual, gap, last.sweeps + settled.passes)
+        return image, _Inner(settled.point, value, gap, last.sweeps + settled.passes)
 
     def unfinished(state: Relaxed) -> Array:
-        return (state.carry.gap > handover) & (state.carry.sweeps < budget)
+        late = (state.carry.sweeps > budget / 2) & (sweeps == 0)
+        return (state.carry.gap > jnp.where(late, _LATE_HANDOVER, handover)) & (state.carry.sweeps < budget)
 
     unknown = jnp.array(jnp.inf, float)
-    inner = _Inner(point.shares, unit * point.relative_value, unknown, unknown, sweeps)
+    inner = _Inner(point.shares, unit * point.relative_value, unknown, sweeps)
     found = relax(implied, _DAMPING * point.conditions, inner, unfinished, rate=_DAMPING, max_move=0.25)
     point = _Unknowns(found.carry.shares, found.point / _DAMPING, found.carry.value / unit)
     return point, found.carry.gap, found.carry.sweeps, (found.rate > STALLED) & (handover > model.numerics.tolerance)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import suggest
+from jaxsearch.models.core.fields import cell_name
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.sorting.cycle import STATISTICS, Sampling
 from jaxsearch.models.sorting.outcomes import AGGREGATES, FLOWS, LOCATIONS
@@ -17,7 +18,7 @@ from jaxsearch.models.sorting.outcomes import AGGREGATES, FLOWS, LOCATIONS
 _KEYS = ("series", "location", "origin", "destination")
 _SCHEMA = Schema(
     (
-        Column("statistic", "id"),
+        Column("outcome", "id"),
         *(Column(key, "id", required=False, blank=True) for key in _KEYS),
         Column("value"),
         Column("std_error", bounds=POSITIVE, required=False, blank=True),
@@ -51,19 +52,19 @@ def read_targets(inputs: Inputs, locations: Sequence[str], sampling: Sampling | 
         keys = tuple(key for key in _KEYS if filled[key])
         if keys not in _TABLES:
             table.fail(row, "fill in series, or location, or origin and destination, or none for a national total.")
-        (kind, columns), statistic = _TABLES[keys], entry["statistic"]
-        if statistic not in columns:
-            table.fail(row, f"{statistic!r} is not a column of the {kind} table. {suggest(statistic, columns)}")
+        (kind, columns), outcome = _TABLES[keys], entry["outcome"]
+        if outcome not in columns:
+            table.fail(row, f"{outcome!r} is not a column of the {kind} table. {suggest(outcome, columns)}")
         if kind == "moments":
-            cell: tuple[int, ...] = (_series(table, row, entry["series"], statistic, sampling),)
+            cell: tuple[int, ...] = (_series(table, row, entry["series"], outcome, sampling),)
         else:
             cell = tuple(_position(table, row, key, entry[key], locations) for key in keys)
         if not filled["std_error"] and not (kind == "moments" and drawn):
             table.fail(row, "std_error is missing. Only a moment of a drawn cycle can take it from the simulation.")
-        name = statistic + (f"[{' > '.join(entry[key] for key in keys)}]" if keys else "")
+        name = cell_name(outcome, [entry[key] for key in keys])
         if name in found:
             table.fail(row, f"{name} is listed twice. Keep one row.")
-        found[name] = Target(kind, list(columns).index(statistic), cell, name, entry["value"], entry["std_error"])
+        found[name] = Target(kind, list(columns).index(outcome), cell, name, entry["value"], entry["std_error"])
     return sorted(found.values())
 
 
@@ -73,14 +74,14 @@ def _position(table: Table, row: int, key: str, label: str, labels: Sequence[str
     return list(labels).index(label)
 
 
-def _series(table: Table, row: int, series: str, statistic: str, sampling: Sampling | None) -> int:
+def _series(table: Table, row: int, series: str, outcome: str, sampling: Sampling | None) -> int:
     if sampling is None:
         table.fail(row, "a moment of the cycle needs a simulation. Give simulate.periods, or a shocks table.")
     if series not in sampling.names:
         listed = re.fullmatch(r"unemployment_(\d+)", series)
         fix = f"Add {listed[1]} to simulate.duration_thresholds." if listed else suggest(series, sampling.names)
         table.fail(row, f"series {series!r} is not simulated. {fix}")
-    if statistic == f"corr_{series}":
+    if outcome == f"corr_{series}":
         table.fail(row, "the correlation of a series with itself is always 1. Delete the line.")
     return sampling.names.index(series)
 

@@ -75,7 +75,7 @@ def prepare_us_states(folder: Path) -> Prepared:
     force = states["employed"] + states["unemployed"]
     share = force / force.sum()
     values = pd.DataFrame({"population": share, "unemployment_rate": states["unemployed"] / force})
-    targets = values.rename_axis(columns="statistic").stack().reset_index(name="value")
+    targets = values.rename_axis(columns="outcome").stack().reset_index(name="value")
     targets["std_error"] = _WEIGHT * targets["value"]
     # Starting values: amenities that offset congestion, and vacancies that cost the same at the same tightness.
     amenity = 3.0 * share + 0.05 * np.log(share)
