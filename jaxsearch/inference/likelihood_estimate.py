@@ -95,6 +95,14 @@ class LikelihoodEstimate:
         return self.stationary and bool(np.isfinite(self._inverse_curvature).all())
 
     @cached_property
+    def blocking(self) -> NDArray:
+        """Marks the observations that have no likelihood a hundredth of a standard error further uphill."""
+        point = self.point
+        step = point.preconditioner @ point.preconditioner.T @ point.gradient
+        step *= 0.01 / max(point.distance, np.abs(step).max(), 1e-300)
+        return ~np.isfinite(self.objective.each(np.asarray(self.space.constrain(point.raw + step))))
+
+    @cached_property
     def _influence(self) -> Float[NDArray, "cluster free+first"]:
         """Each cluster's part in the coordinates and in the first step: the derivative in the log of its weight."""
         basis, weights = self.directions.basis, self.point.weights[:, None]

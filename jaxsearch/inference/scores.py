@@ -53,9 +53,10 @@ class LogLikelihood(eqx.Module):
         return self.contributions(jnp.asarray(values))
 
     @eqx.filter_jit
-    def _scores(self, values: NDArray) -> Float[Array, "observation free"]:
+    def _scores(self, values: NDArray) -> Float[Array, "observation column"]:
+        """Return the scores of all parameters if the model computes them, and otherwise of the free ones."""
         if self.scores is not None:
-            return self.scores(jnp.asarray(values))[:, self.space.free]
+            return self.scores(jnp.asarray(values))
         _, slope = jax.linearize(self.contributions, jnp.asarray(values))
         directions = jnp.eye(values.size)[self.space.free]
         # A CPU core is fastest on one column, which fits its cache.
@@ -67,6 +68,8 @@ class LogLikelihood(eqx.Module):
 
     def gradient(self, values: NDArray) -> NDArray:
         """Return the gradient of the weighted log-likelihood in all parameters, in their own units."""
+        if self.scores is not None:
+            return np.asarray(self.weights) @ np.asarray(self._scores(values))
         return np.asarray(self._gradient(values))
 
     def value(self, raw: NDArray) -> float:
@@ -78,7 +81,9 @@ class LogLikelihood(eqx.Module):
         """Return the scores at some coordinates, or None if the likelihood or a score is not finite there."""
         if not np.isfinite(value := self.value(raw)):
             return None
-        scores = np.asarray(self._scores(np.asarray(self.space.constrain(raw)))) * np.asarray(self.space.slopes(raw))
+        scores = np.asarray(self._scores(np.asarray(self.space.constrain(raw))))
+        scores = scores if self.scores is None else scores[:, np.asarray(self.space.free)]
+        scores = scores * np.asarray(self.space.slopes(raw))
         low, high = np.isfinite(self.space.lower) & (raw < -3), np.isfinite(self.space.upper) & (raw > 3)
         near = high.astype(float) - low
         return Scored(raw, value, scores, np.asarray(self.weights), near) if np.isfinite(scores).all() else None

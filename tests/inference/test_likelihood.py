@@ -115,6 +115,13 @@ def test_a_minimum_is_not_convergence_and_further_starts_leave_it():
     assert freed.converged and abs(freed.values[0]) == pytest.approx(np.sqrt(8), abs=1e-3)
 
 
+def test_an_edge_of_the_model_is_not_convergence_and_its_observations_are_marked():
+    edge = jnp.asarray([5.0, 1.0, 5.0])
+    walled = LikelihoodProblem(lambda p: jnp.where(p[0] < edge, -((p[0] - 2) ** 2), jnp.nan), PARAMETERS[:1])
+    estimate = estimate_likelihood(walled, LikelihoodSettings(optimizer="bhhh"))
+    assert not estimate.converged and estimate.blocking.tolist() == [False, True, False]
+
+
 def test_perfect_prediction_is_marked():
     x = jnp.asarray([0.0] * 20 + [1.0] * 5)
     sign = jnp.asarray([-1.0, 1.0] * 10 + [1.0] * 5)

@@ -110,6 +110,11 @@ class LikelihoodEstimator(Estimator):
 
     def explain_failure(self, estimate: LikelihoodEstimate) -> str:
         """Say why an estimate has not converged, and what to try."""
+        if estimate.blocking.any():
+            return (
+                f"The likelihood still rises at the edge of what the model admits: a little further, it is undefined "
+                f"for {estimate.blocking.sum():,} observations. Fix or bound the parameters that lead there."
+            )
         if estimate.stationary:
             return (
                 "The gradient is zero, but the likelihood does not curve down in every direction, so this is no "

@@ -1,6 +1,9 @@
 """Which parameters the likelihood may estimate, where they start, and how the estimate fits."""
 
+from typing import cast
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -8,12 +11,13 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.bounds import POSITIVE, Bounds
-from jaxsearch.errors import InputError, listing, suggest
+from jaxsearch.errors import ConvergenceError, InputError, listing, suggest
 from jaxsearch.inference.likelihood import FirstStep
+from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
 from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.models.core.likelihood_estimator import LikelihoodEstimator, Observations
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.study import Frames, Inputs
+from jaxsearch.models.core.study import Arrays, Frames, Inputs, Stage
 from jaxsearch.models.hedonic.blocks import for_each
 from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
@@ -115,10 +119,32 @@ def estimator(inputs: Inputs, model: Hedonic, clusters: NDArray | None) -> tuple
     resampling = f"resampling {'households' if clusters is None else 'clusters'}"
     resampling += ", with the prices regressed again" if first_step else ""
     observations = Observations(resampling, np.asarray(model.weights), clusters, first_step, review)
-    found = LikelihoodEstimator(
-        inputs, HedonicLikelihood(model, settings.sampling), parameters(model, free), observations
-    )
+    found = _Estimator(inputs, HedonicLikelihood(model, settings.sampling), parameters(model, free), observations)
     return found, _cautions(model, settings.sampling, free)
+
+
+class _Estimator(LikelihoodEstimator):
+    def estimate(self) -> tuple[Stage, Arrays]:
+        try:
+            return super().estimate()
+        except ConvergenceError:
+            # The likelihood was not finite at the start, and the model can say for whom and why.
+            solution = solve(model := self.starting_model())
+            causes = model.warnings(solution) if solution.converged else [model.explain_failure(solution)]
+            fix = "Change them, or leave the free parameters out of [params] to start from the data."
+            raise ConvergenceError(" ".join(["The starting values have no likelihood.", *causes[:1], fix])) from None
+
+    def explain_failure(self, estimate: LikelihoodEstimate) -> str:
+        if not estimate.blocking.any():
+            return super().explain_failure(estimate)
+        model = cast(Hedonic, self.starting_model())
+        first = model.attribute_names[0]
+        return (
+            "The likelihood still rises at the edge of what the model admits: a little further, no admissible tastes "
+            f"exist for {model.describe(estimate.blocking)}. The usual cause is that the marginal utility of {first} "
+            f'reaches 0. Check those rows for outliers, or set estimate.fixed = {{ "attribute_age[{first}]" = 0 }}, '
+            f"and if that is not enough fix attribute_curvature[{first}] too."
+        )
 
 
 class _Prices(eqx.Module):
@@ -130,7 +156,7 @@ class _Prices(eqx.Module):
 
 
 def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
-    seen, limits, found = Household(*map(np.asarray, model.households)), model.numerics, []
+    seen, limits, found = jax.device_get(model.households), model.numerics, []
     if np.ptp(seen.moves) == 0 and sampling != "flow":
         raise InputError(
             f'`moves` is {seen.moves[0]:g} in every row, so sampling = "{sampling}" has nothing to explain.'
@@ -144,6 +170,11 @@ def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
         )
     if sampling != "flow" and cut_short < 0.05:
         found.append('Nearly every stay ends in its row, as in a cohort. If this is one, use sampling = "flow".')
+    if "age_taste" in free:
+        found.append(
+            "The likelihood is far from quadratic in age_taste, so its analytic standard error, and those of "
+            "attribute_curvature, can be much too small. Prefer the intervals of a [bootstrap] for them."
+        )
     if "discount_factor" in free:
         found.append("discount_factor is identified by functional form alone, and is best held fixed.")
     if (price := f"attribute_prices[{model.attribute_names[0]}]") in free:
@@ -165,7 +196,7 @@ def fit_tables(model: Hedonic, sampling: Sampling) -> Frames:
 
     A cohort's row stands for every year of its stay. Any other row stands for its own year.
     """
-    seen, years = Household(*map(np.asarray, model.households)), np.arange(model.numerics.horizon)
+    seen, years = jax.device_get(model.households), np.arange(model.numerics.horizon)
     observed = years <= seen.tenure[:, None] if sampling == "flow" else years == seen.tenure[:, None]
     row, tenure = np.nonzero(observed)
     weight, chance = np.asarray(model.weights)[row], np.asarray(_departures(model, solve(model).tastes))[row, tenure]

@@ -70,7 +70,7 @@ FAMILY = Family(
     report=figures.sections,
     scenario_panels=figures.scenario_panels,
     headline={
-        "attributes": ("attribute_prices", "taste", "marginal_wtp", "unit_wtp"),
+        "attributes": ("attribute_prices", "marginal_wtp", "unit_wtp"),
         "hazard": ("survival", "hazard"),
         "households": ("move_probability", "expected_stay"),
     },

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series, Sheet
+from jaxsearch.models.core.exhibits import Chart, Lines, Panel, Scatter, Section, Series, Sheet
 from jaxsearch.models.core.study import Frames
 
 _TENURE = "Completed years of tenure"
@@ -17,10 +17,10 @@ def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
     """Chart the fit, if there was an estimation, then moves, tastes and willingness to pay."""
     found = []
     if "tenure_fit" in tables:
-        text = "The band holds 95% of the shares that the model would produce in a sample of this size."
+        text = "At each point, the band holds about 95% of the shares that the model gives in samples of this size."
         charts = [
             _fit(tables["tenure_fit"], "tenure", _TENURE),
-            _fit(tables["age_fit"], "age", "Age, in groups of five years from"),
+            _fit(tables["age_fit"], "age", "Age, by five years"),
         ]
         found.append(Section("Fit", parts=[Panel("Data against model", text, charts)]))
     if "willingness_to_pay" in tables:
@@ -47,7 +47,7 @@ def _quantiles(values: pd.Series) -> Series:
 
 def _stays(tables: Frames) -> Panel:
     hazard, households = tables["hazard"], tables["households"]
-    charts = [
+    charts: list[Chart] = [
         Lines("Hazard of moving, %", {"": _by_tenure(hazard, "hazard")}, _TENURE, ""),
         Lines("Still in the dwelling, %", {"": _by_tenure(hazard, "survival")}, _TENURE, ""),
         Scatter("Expected stay, years", households["entry_rent"], households["expected_stay"], "Entry rent", ""),
@@ -85,7 +85,7 @@ def _willingness(tables: Frames) -> list[Panel | Sheet]:
 def scenario_panels(tables: Frames, changes: Frames) -> list[Panel]:
     """Chart the changes in the hazard and in survival, and who moves more."""
     before, change = tables["households"], changes["households"]
-    charts = [
+    charts: list[Chart] = [
         Lines(
             "Change in the hazard, points", {"": _by_tenure(changes["hazard"], "hazard")}, _TENURE, "", zero_line=True
         ),

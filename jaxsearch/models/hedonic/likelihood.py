@@ -17,7 +17,7 @@ from jaxsearch.models.hedonic.tenant import Choice, Household, Primitives, Tenan
 
 def parameter_values(model: Hedonic) -> dict[str, float]:
     """Return every parameter by name, in the order of the vector that `HedonicLikelihood` takes."""
-    found = {}
+    found: dict[str, float] = {}
     for name, domain in model.domains().items():
         names = [f"{name}[{attribute}]" for attribute in model.attribute_names] if domain.axes else [name]
         found |= dict(zip(names, np.ravel(getattr(model, name)).tolist(), strict=True))

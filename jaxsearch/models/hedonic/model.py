@@ -167,13 +167,14 @@ class Hedonic(Model):
             frames["ols"] = regression.table(self.attribute_names, weights)
         return frames
 
-    def _some(self, marked: ArrayLike) -> str:
+    def describe(self, marked: ArrayLike) -> str:
+        """Count and name some households, for a message."""
         names = np.array(self.household_names, dtype=object)[np.asarray(marked)]
         return f"{len(names):,} of {len(self.household_names):,} households ({listing(names, 3)})"
 
     def explain_failure(self, solution: HedonicSolution) -> str:
         return (
-            f"No tastes were found for {self._some(~solution.solved)}. Check that the parameters are admissible: "
+            f"No tastes were found for {self.describe(~solution.solved)}. Check that the parameters are admissible: "
             "rent_linear, rent_quadratic and attribute_curvature below 0, and 1 + age_taste age / age_scale above 0 "
             "until the horizon. Then look for outliers in those rows, or raise numerics.max_iterations."
         )
@@ -181,16 +182,16 @@ class Hedonic(Model):
     def warnings(self, solution: HedonicSolution) -> list[str]:
         found, baseline = self.findings(solution), self.held is None
         warnings = [
-            f"For {self._some(~found.met[name])}, {meaning}"
+            f"For {self.describe(~found.met[name])}, {meaning}"
             for name, meaning in CONDITIONS.items()
             if not found.met[name].all() and (baseline or name != "maximum")
         ]
         if (undefined := np.isnan(found.unit_wtp).any(axis=1)).any():
-            warnings.append(f"For {self._some(undefined)}, no rent offsets one more unit, so unit_wtp is blank.")
+            warnings.append(f"For {self.describe(undefined)}, no rent offsets one more unit, so unit_wtp is blank.")
         chance = np.asarray(evaluate_outcomes(self, solution)["households"]["loglik_flow"])
         if baseline and (impossible := chance < np.log(_IMPOSSIBLE)).any():
             warnings.append(
-                f"For {self._some(impossible)}, the observed stay and decision have a probability below "
+                f"For {self.describe(impossible)}, the observed stay and decision have a probability below "
                 f"{_IMPOSSIBLE:g}, and dominate the likelihood. Check those rows, the unit of rent and move_constant."
             )
         if baseline and not self.rent_regression.identified:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -61,7 +62,7 @@ def sample_entrants(model: Hedonic, baseline: HedonicSolution) -> Entrants:
     A cross-section holds each kind of entrant in proportion to its expected years in the window, so the draw divides
     by those.
     """
-    seen = Household(*map(np.asarray, model.households))
+    seen = jax.device_get(model.households)
     entry = Household(
         seen.age - seen.tenure, 0 * seen.age, 0 * seen.age, np.asarray(baseline.tastes.entry_rent), seen.attributes
     )

@@ -76,7 +76,8 @@ def from_arguments(args: argparse.Namespace) -> Prepared:
     given = {name: value for name, value in TRUTH.items() if name not in FREE_BY_DEFAULT}
     lines = [f"{name} = {json.dumps(value)}" for name, value in ({"attributes": ATTRIBUTES} | given).items()]
     config = config_head("hedonic", "Rent regulation and the mobility of synthetic tenants", notes, ["households"])
-    config += "\n".join(["", "[params]", *lines, "", "[estimate]", f'sampling = "{args.sampling}"', _SCENARIOS])
+    config += "\n".join(["", "[params]", *lines, "", "[estimate]", f'sampling = "{args.sampling}"'])
+    config += '\noptimizer = "bhhh"\n' + _SCENARIOS
     truth = pd.DataFrame(parameter_values(Hedonic(survey, ATTRIBUTES, **TRUTH)).items(), columns=["parameter", "value"])
     recorded = survey.round({"rent": 3, "room_size": 2, "city_size": 2, "distance": 1})
     recorded = recorded.astype(dict.fromkeys(("age", "rooms", "two_bathrooms"), int))

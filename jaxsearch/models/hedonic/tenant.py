@@ -32,13 +32,13 @@ class Primitives(NamedTuple):
 
 
 class Household(NamedTuple):
-    """A row of the survey. With a leading axis, all of them."""
+    """A row of the survey. With a leading axis, all of them, as JAX or NumPy arrays."""
 
-    age: Array
-    tenure: Array
-    moves: Array
-    rent: Array
-    attributes: Array
+    age: Any
+    tenure: Any
+    moves: Any
+    rent: Any
+    attributes: Any
 
     def entry_rent(self, relative_rent_growth: Any) -> Array:
         """Return the rent in the first year of the stay."""

@@ -1,0 +1,75 @@
+"""Recovering known parameters, from the bundled configs and from fresh surveys."""
+
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxsearch
+from jaxsearch.inference.likelihood import estimate_likelihood
+from jaxsearch.models.hedonic.estimation import fit_tables, rough_values
+from jaxsearch.models.hedonic.settings import Estimate
+from jaxsearch.models.hedonic.synthetic import synthetic_survey
+from tests.models.hedonic.hedonic_support import build, problem, vector
+from tests.support import ROOT, copy_case
+
+EXAMPLE = ROOT / "configs" / "hedonic" / "example"
+
+
+def test_fit_tables_count_one_decision_a_row_or_every_year_of_a_cohort():
+    model = build()
+    tenure, moves = np.asarray(model.households.tenure), np.asarray(model.households.moves)
+    for sampling, decisions in (("stock", 200), ("flow", np.sum(tenure + 1))):
+        for table in fit_tables(model, sampling).values():
+            assert table["decisions"].sum() == decisions
+            assert table["decisions"] @ table["data"] == pytest.approx(moves.sum())
+    table = fit_tables(model, "stock")["tenure_fit"]
+    expected = pd.read_csv(ROOT / "tests/cases/hedonic-survey/expected/households.csv")["move_probability"]
+    np.testing.assert_allclose(table["model"], expected.groupby(tenure).mean(), rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_example_recovers_the_truth(tmp_path):
+    results = jaxsearch.run(EXAMPLE / "config.toml", tmp_path, progress=False)
+    table = results.tables["estimates"].merge(pd.read_csv(EXAMPLE / "truth.csv")).query("status == 'estimated'")
+    assert len(table) == 15 and ((table["estimate"] - table["value"]).abs() < 3 * table["std_error"]).all()
+    fit = results.tables["tenure_fit"]
+    assert ((fit["data"] - fit["model"]).abs() < 3.5 * fit["std_error"]).all()
+    change = results.tables["delta/no_discount.summary_change"].set_index("outcome")
+    assert change.loc["move_probability", "lower"] > 0.1
+    assert results.tables["no_discount/survey_summary"]["mean_tenure"][0] < results.tables["survey"]["tenure"].mean()
+    assert "Willingness to pay" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_bootstrap_regresses_the_prices_again(tmp_path):
+    config = shutil.copytree(EXAMPLE, tmp_path / "example") / "bootstrap.toml"
+    config.write_text(config.read_text().replace("replications = 99", "replications = 6"))
+    tables = jaxsearch.run(config, tmp_path / "out", progress=False).tables
+    prices = tables["estimates"]["status"] == "first step"
+    np.testing.assert_allclose(tables["estimates"].loc[prices, "estimate"], tables["ols"]["estimate"][1:])
+    ratio = tables["bootstrap/estimates"]["std_error"][prices].to_numpy() / tables["ols"]["std_error"][1:]
+    assert 0.5 < ratio.mean() < 2
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_truth():
+    covered, settings = [], Estimate(sampling="stock", optimizer="bhhh")
+    for seed in range(100, 108):
+        model = build(synthetic_survey(seed=seed))
+        estimate = estimate_likelihood(problem(model.replace(**rough_values(model)), settings), settings)
+        assert estimate.converged
+        table = estimate.parameters().assign(truth=vector(model)).query("status != 'fixed'")
+        covered += list(table["truth"].between(table["lower"], table["upper"]))
+    # The 120 intervals come from eight surveys, and an estimate at its bound counts as a miss.
+    assert np.mean(covered) > 0.85
+
+
+@pytest.mark.slow
+def test_an_inadmissible_start_names_the_households(tmp_path):
+    config = copy_case(
+        "hedonic-survey", tmp_path, "[estimate]\nstart = { attribute_curvature = -0.26, attribute_age = 0 }"
+    )
+    with pytest.raises(jaxsearch.ConvergenceError, match=r"no likelihood. For \d+ of 200 households \(h0.*wrong sign"):
+        jaxsearch.run(config, tmp_path / "out", progress=False)
