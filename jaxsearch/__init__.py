@@ -19,8 +19,12 @@ if TYPE_CHECKING:
     from jaxsearch.models.commuting.model import Commuting
     from jaxsearch.models.core.custom import FixedPointModel
     from jaxsearch.models.core.model import Outcomes, parameter
+    from jaxsearch.models.hedonic.model import Hedonic
+    from jaxsearch.models.lifecycle.model import Lifecycle
     from jaxsearch.models.mobility.model import Mobility
+    from jaxsearch.models.sorting.model import Sorting
     from jaxsearch.models.wages.estimation import estimate_wages
+    from jaxsearch.models.zones.model import Zones
     from jaxsearch.results import Results, load_results
     from jaxsearch.runner.api import check, load_model, run
 
@@ -37,6 +41,10 @@ _HOMES = {
     "models.core.model": ("Outcomes", "parameter"),
     "models.mobility.model": ("Mobility",),
     "models.wages.estimation": ("estimate_wages",),
+    "models.hedonic.model": ("Hedonic",),
+    "models.lifecycle.model": ("Lifecycle",),
+    "models.sorting.model": ("Sorting",),
+    "models.zones.model": ("Zones",),
     "results": ("Results", "load_results"),
     "runner.api": ("check", "load_model", "run"),
 }
@@ -50,8 +58,10 @@ __all__ = [
     "ConvergenceError",
     "FirstStep",
     "FixedPointModel",
+    "Hedonic",
     "InputError",
     "JaxsearchError",
+    "Lifecycle",
     "LikelihoodProblem",
     "LikelihoodSettings",
     "Mobility",
@@ -61,6 +71,8 @@ __all__ = [
     "Outcomes",
     "Parameter",
     "Results",
+    "Sorting",
+    "Zones",
     "check",
     "estimate_likelihood",
     "estimate_moments",

@@ -1,5 +1,6 @@
 """What the report says about a run, for any model."""
 
+import itertools
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -39,11 +40,14 @@ class Sections:
             yield estimates_section(self.tables, self.stages, self.level, added("Estimates"))
         if "moment_blocks" in self.tables:
             yield fit_section(self.tables, self.record, added("Fit"))
+        # A model's own sections keep their side of the baseline.
+        for title in itertools.takewhile(lambda title: title != "Baseline", list(own)):
+            yield own.pop(title)
         baseline = added("Baseline")
-        yield from own.values()
         if self._done("baseline"):
             parts = [*self._one_row_sheets("", "baseline"), *baseline, *self._by_place("", "baseline")]
             yield Section("Baseline", parts=parts)
+        yield from own.values()
         for kind in ("counterfactual", "derivative"):
             yield from (self._scenario(kind, s) for s in self.config[kind] if self._done(f"{kind} {s['name']}"))
         if self._done("optimize"):
@@ -96,13 +100,17 @@ class Sections:
             columns = [
                 column for column in self.family.headline.get(name.removesuffix("_change"), ()) if column in table
             ]
-            frame, note = table[keys + columns].copy() if columns else table, ""
-            if columns and (intervals := self._intervals(prefix + name)) is not None:
-                for column in columns:
+            frame, note = table[keys + columns].copy() if columns else table.copy(), ""
+            if (intervals := self._intervals(prefix + name)) is not None:
+                for column in [column for column in frame if column in set(intervals["outcome"])]:
                     errors = intervals.loc[intervals["outcome"] == column, "std_error"].to_numpy()
                     frame.insert(frame.columns.get_loc(column) + 1, "(s.e.)", errors, allow_duplicates=True)
                 note = f"{self._interval_note()} on every outcome are in tables/{self.method}."
-            title = f"Changes by {keys[0]}" if name.endswith("_change") else f"{heading(name)} table"
+            title = (
+                f"{heading(name.removesuffix('_change'))}: changes"
+                if name.endswith("_change")
+                else f"{heading(name)} table"
+            )
             sheets.append(Sheet(title, frame, note, (prefix + name).replace("/", "."), folded=len(frame) > 12))
         return sheets
 

@@ -9,6 +9,7 @@ from jaxsearch.compiler import check_arithmetic
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.models.core.custom import FixedPointModel
 from jaxsearch.models.core.model import Model
+from jaxsearch.models.core.recent import remembering
 from jaxsearch.models.core.refinement import refine_levels
 from jaxsearch.report.page import report_files
 from jaxsearch.results import Results, load_results, read_record
@@ -108,7 +109,7 @@ def run(
     with progress_module.showing(progress):
         job = _open(config, model)
         job.peak_memory()
-        with locked(folder):
+        with locked(folder), remembering():
             store = Store.open(folder, record_header(job.config), force)
             try:
                 run_stages(job, store)

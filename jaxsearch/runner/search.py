@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from jaxsearch import progress
 from jaxsearch.errors import InputError, listing
-from jaxsearch.models.core.model import Model, solve
+from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.policy import Optimize, Policy, plan_policy
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.refinement import refine_levels
 from jaxsearch.models.core.scenarios import counterfactual_tables, marked_outcomes
 from jaxsearch.models.core.study import Stage
@@ -17,7 +18,7 @@ from jaxsearch.numerics.constrained import Optimum, maximise
 from jaxsearch.runner.stages import changed_model
 
 # A free number this close to an end of its range, as a share of the range, is at it.
-_AT_END = 1e-6
+_AT_END = 1e-9
 
 
 class _Search:
@@ -26,7 +27,7 @@ class _Search:
     def __init__(self, settings: Optimize, policy: Policy, free: pd.DataFrame, model: Model) -> None:
         self.settings, self.policy, self.sign = settings, policy, 1.0 if settings.maximize else -1.0
         self.lowest, self.width = free["lowest"].to_numpy(), (free["highest"] - free["lowest"]).to_numpy()
-        baseline = solve(model)
+        baseline = solved(model)
         self.held = policy.unchanged.after(model, baseline)
         self.baseline = marked_outcomes(model, baseline)
         self.before = np.asarray(policy.measure(self.baseline))
@@ -85,12 +86,13 @@ def search_stage(model: Model, settings: Optimize) -> Stage:
     if not best.residual <= settings.tolerance:
         stage.failure = _failure(best, settings)
         return stage
-    values, idle = search.values(best.point), ~best.jacobian.any(axis=0)
+    idle = ~best.jacobian.any(axis=0)
     ends = [idle, best.point < _AT_END, best.point > 1 - _AT_END]
+    values = np.select(ends[1:], [free["lowest"], free["highest"]], search.values(best.point))
     status = np.select(ends, ["no effect", "at lowest", "at highest"], "interior")
     stage.facts["policy"] = values.tolist()
     stage.tables[f"{settings.name}/policy"] = free.assign(value=values, status=status)
-    tables = counterfactual_tables(model, solve(model), policy.edits(values))
+    tables = counterfactual_tables(model, solved(model), policy.edits(values))
     gains = policy.gains(tables, search.baseline).frame({"measure": measure_names(settings)})
     lower, upper = np.array([(np.nan, np.nan)] + [(c.at_least, c.at_most) for c in settings.constraints], float).T
     stage.tables[f"{settings.name}/gain"] = gains.assign(

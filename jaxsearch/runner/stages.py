@@ -9,7 +9,8 @@ import pandas as pd
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.jacobian import jacobian_table
-from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes, solve
+from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.refinement import (
     Refined,
     Tables,
@@ -49,7 +50,7 @@ def _solved_stage(model: Model, solution: Any, refined: Refined, tolerance: floa
 def baseline_stage(model: Model) -> Stage:
     """Solve the model on grids that are fine enough."""
     refined = refine_levels(model)
-    model, solution = refined.model, solve(refined.model)
+    model, solution = refined.model, solved(refined.model)
     stage = _solved_stage(model, solution, refined, model.grid_tolerance)
     if not stage.failure:
         stage.tables = model.tables(solution)
@@ -59,7 +60,7 @@ def baseline_stage(model: Model) -> Stage:
 
 def changed_model(model: Model, edits: Edits) -> Model:
     """Solve the baseline on this model's grids, and apply a scenario's changes."""
-    return edits.after(model, solve(model))
+    return edits.after(model, solved(model))
 
 
 def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
@@ -71,10 +72,10 @@ def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
         raise InputError(f"{scenario.kind} {scenario.name!r}: after the changes, {error}") from None
     refined = refine_levels(model, lambda model: changed_model(model, edits))
     changed = changed_model(refined.model, edits)
-    solution = solve(changed)
+    solution = solved(changed)
     stage = _solved_stage(changed, solution, refined, model.grid_tolerance)
     if not stage.failure:
-        frames = _frames(counterfactual_tables(refined.model, solve(refined.model), edits), model) | changed.tables(
+        frames = _frames(counterfactual_tables(refined.model, solved(refined.model), edits), model) | changed.tables(
             solution
         )
         stage.tables = {f"{scenario.name}/{name}": frame for name, frame in frames.items()}
@@ -84,7 +85,7 @@ def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
 
 def derivative_stage(model: Model, scenario: Scenario) -> Stage:
     """Differentiate implicitly. Finite differences choose the grid, and on the next finer one check the result."""
-    edits, levels = scenario.edits, evaluate_outcomes(model, solve(model))
+    edits, levels = scenario.edits, evaluate_outcomes(model, solved(model))
 
     def differences(model: Model) -> Tables | None:
         held = changed_model(model, edits)
@@ -106,7 +107,7 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
         return np.inf if name in rough else scales(table, name, values)
 
     refined = refine(model, differences, smooth_scales, tolerance)
-    held, baseline = changed_model(refined.model, edits), solve(refined.model)
+    held, baseline = changed_model(refined.model, edits), solved(refined.model)
     tables = derivative_tables(refined.model, baseline, edits)
     if check := differences(finer_by(refined.model, 1)):
         error, worst = discrepancy(tables, check, scales)
@@ -117,7 +118,7 @@ def derivative_stage(model: Model, scenario: Scenario) -> Stage:
             )
         error, worst = discrepancy(tables, check, smooth_scales)
         refined = refined._replace(error=error, worst=worst) if not error <= refined.error else refined
-    stage = _solved_stage(held, solve(held), refined, tolerance)
+    stage = _solved_stage(held, solved(held), refined, tolerance)
     pairs = zip(*(jax.tree.leaves([found[name] for name in levels]) for found in (tables, levels)), strict=True)
     if not stage.failure and any(np.isnan(slope)[np.isfinite(level)].any() for slope, level in pairs):
         stage.failure = "The linear system of the implicit derivative did not converge. Raise numerics.max_iterations."
@@ -145,7 +146,7 @@ def _add_jacobian(stage: Stage, scenario: Scenario, held: Model, slopes: Tables)
     table, (mask,) = scenario_jacobian(scenario, held), scenario.edits.masks.values()
     for measure, column in zip(scenario.jacobian, table.values, strict=True):
         entries, together = np.asarray(column)[np.asarray(mask)], float(measure(slopes))
-        level = float(measure(evaluate_outcomes(held, solve(held))))
+        level = float(measure(evaluate_outcomes(held, solved(held))))
         if np.isnan(level):
             raise InputError(f"{scenario.stage}: {measure.title} has undefined cells. Leave them out with `where`.")
         if not abs(entries.sum() - together) <= _MODES_AGREE * (np.abs(entries).sum() + 0.01 * abs(level)) + 1e-12:
@@ -162,11 +163,11 @@ def simulation_stage(job: Job, model: Model, scenarios: list[Scenario], grid_ste
     """Simulate the baseline and each counterfactual, all from the baseline's cross-section."""
     simulate, settings = job.config.family.simulate, job.config.values.simulate
     assert simulate is not None, "A family with a [simulate] section has a simulator."
-    baseline = solve(model)
+    baseline = solved(model)
     tables = dict(simulate(model, baseline, baseline, settings))
     for scenario in (scenario for scenario in scenarios if scenario.kind == "counterfactual"):
         changed = changed_model(finer_by(model, grid_steps[scenario.name]), scenario.edits)
-        tables |= {f"{scenario.name}/{k}": v for k, v in simulate(changed, solve(changed), baseline, settings).items()}
+        tables |= {f"{scenario.name}/{k}": v for k, v in simulate(changed, solved(changed), baseline, settings).items()}
     return Stage(tables, {"seed": settings.seed})
 
 

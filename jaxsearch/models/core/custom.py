@@ -176,7 +176,15 @@ def _fit(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
         return []
     moments = tables["moments"]
     charts = [
-        Scatter(str(block), rows["data"], rows["model"], "Data", "Model", rows["moment"].tolist(), diagonal=True)
+        Scatter(
+            str(block),
+            rows["data"],
+            rows["model"],
+            "Data",
+            "Model",
+            rows["moment"].str.replace(r"^.*?\[|]$", "", regex=True).tolist(),
+            diagonal=True,
+        )
         for block, rows in moments.groupby(moments["moment"].map(block_of), sort=False)
         if len(rows) > 1
     ]
@@ -186,7 +194,7 @@ def _fit(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
 
 def _changes(_: Frames, changes: Frames) -> list[Panel]:
     charts = [
-        Lines(column, {"": Series(table[keys[0]].to_numpy(), table[column])}, keys[0], "Change", True, True)
+        Lines(column, {"": Series(table[keys[0]].to_numpy(), table[column])}, "", "Change", True, True)
         for table in changes.values()
         if len(keys := text_columns(table)) == 1 and len(table) <= _MOST_ROWS
         for column in table.columns.drop(keys)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes, solve
+from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes
+from jaxsearch.models.core.recent import solved
 
 Tables = dict[str, Outcomes]
 Scales = Callable[[str, str, np.ndarray], np.ndarray | float]
@@ -70,7 +71,7 @@ def refine(model: Model, evaluate: Callable[[Model], Tables | None], scales: Sca
 
 def solved_outcomes(model: Model) -> Tables | None:
     """Return a model's outcomes, or None if its solve fails."""
-    solution = solve(model)
+    solution = solved(model)
     return evaluate_outcomes(model, solution) if solution.converged else None
 
 

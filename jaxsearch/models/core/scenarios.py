@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.model import Axes, Model, Solution, evaluate_outcomes, solve
+from jaxsearch.models.core.model import Axes, Model, Solution, evaluate_outcomes
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.refinement import Tables
 from jaxsearch.settings import Settings
 
@@ -154,7 +155,7 @@ def marked_outcomes(model: Model, solution: Solution) -> Tables:
 def counterfactual_tables(model: Model, baseline: Solution, edits: Edits) -> Tables:
     """Return the outcomes after some changes, and as `<table>_change` their difference from the baseline."""
     changed = edits.after(model, baseline)
-    after = marked_outcomes(changed, solve(changed))
+    after = marked_outcomes(changed, solved(changed))
     change = jax.tree.map(jnp.subtract, after, marked_outcomes(model, baseline))
     return after | {f"{name}_change": table for name, table in change.items()}
 

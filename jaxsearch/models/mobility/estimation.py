@@ -15,7 +15,7 @@ from jaxsearch.models.mobility.aggregates import CITY_TOTALS, read_aggregates
 from jaxsearch.models.mobility.inputs import build_model, places, read_cities, read_covariates
 from jaxsearch.models.mobility.moments import MomentDesign
 from jaxsearch.models.mobility.panel import read_panel
-from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, MobilityMoments, Specification
+from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, COST_ROUNDING, MobilityMoments, Specification
 from jaxsearch.models.mobility.sample import Sample
 from jaxsearch.models.mobility.solution import MobilitySolution
 from jaxsearch.models.mobility.start import reference_city, starting_values
@@ -66,7 +66,7 @@ def load_estimation(inputs: Inputs) -> Study:
     moments = MobilityMoments(template, specification, design.forms, jnp.asarray(np.nan_to_num(sample.wage_points)))
 
     def review(values: NDArray, solution: MobilitySolution) -> tuple[Frames, list[str]]:
-        return _fit_tables(sample, solution), _cost_warnings(specification, values)
+        return _fit_tables(sample, solution), _cost_warnings(specification, values, float(template.wage_range))
 
     targets = Targets(design.observed(), design.redraw, sample.resampling, review)
     estimator = MomentEstimator(inputs, moments, parameters, targets)
@@ -79,14 +79,14 @@ def _chosen(covariates: Mapping[str, NDArray], names: list[str] | None, key: str
     return {name: covariates[name] for name in (covariates if names is None else names)}
 
 
-def _cost_warnings(specification: Specification, parameters: NDArray) -> list[str]:
+def _cost_warnings(specification: Specification, parameters: NDArray, wage_range: float) -> list[str]:
     cost = np.asarray(specification.unclipped_cost(jnp.asarray(parameters)))
     cost = cost[~np.eye(len(cost), dtype=bool)]
-    if not (clipped := int(np.sum(cost < 1e-4 * np.abs(cost).max()))):
+    if not (clipped := int(np.sum(cost < COST_ROUNDING * wage_range))):
         return []
     return [
-        f"The estimated cost function reaches zero for {clipped} pairs, and is clipped there. The kink can stall the "
-        "optimiser; list fewer estimate.cost_covariates."
+        f"The estimated cost function is near or below zero for {clipped} pairs, and is smoothly clipped there, so "
+        "its coefficients do not give their costs. With few cities, list fewer estimate.cost_covariates."
     ]
 
 

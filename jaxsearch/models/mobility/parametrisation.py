@@ -17,12 +17,15 @@ from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.moments import Forms
 from jaxsearch.models.mobility.sample import Statistics
 from jaxsearch.models.mobility.solution import MobilitySolution
+from jaxsearch.numerics.ladder import ramp
 
 CITY_PARAMETERS = ("offer_rate_unemployed", "offer_rate_employed", "separation_rate", "offer_alpha", "offer_beta")
 STATUSES = ("unemployed", "employed")
 Covariates = Mapping[str, NDArray]
 # Very skewed wages would otherwise send the first shape to 0 and offer rates to infinity, as ever more offers are void.
 _SHAPE = Bounds(0.5)
+COST_ROUNDING = 0.02
+"""The clip of costs at zero is rounded off within this share of the wage range, since a kink stalls the optimiser."""
 
 
 class Specification(eqx.Module):
@@ -100,8 +103,8 @@ class Specification(eqx.Module):
             index = parts[f"{status}_origin"][:, None] + parts[f"{status}_destination"][None, :]
             index += jnp.tensordot(parts[f"{status}_slopes"], self.friction_covariates, 1)
             fields[f"search_efficiency_{status}"] = jnp.where(home, 1.0, jax.nn.sigmoid(index))
-        cost = self.unclipped_cost(vector)
-        return template.replace(**fields, moving_cost=jnp.where(home | (cost < 0), 0.0, cost))
+        cost = ramp(self.unclipped_cost(vector), COST_ROUNDING * template.wage_range)
+        return template.replace(**fields, moving_cost=jnp.where(home, 0.0, cost))
 
 
 class MobilityMoments(Parametrisation):
