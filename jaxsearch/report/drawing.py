@@ -123,6 +123,8 @@ def _lines(figure: Figure, axes: Axes, chart: Lines) -> None:
     if names:
         axes.set_yticks(range(len(names)), [name[:28] for name in names])
         axes.set(ylim=(len(names) - 0.5, -0.5), xlabel=chart.y_label, ylabel=chart.x_label, title="")
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+        axes.xaxis.set_major_formatter(_NUMBERS)
         figure.suptitle(chart.title, x=0.02, ha="left", size=9)
     else:
         axes.set(xlabel=chart.x_label, ylabel=chart.y_label)
