@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxsearch.models.sorting.entry import Entry
 from jaxsearch.models.sorting.market import Rules, relocate, run_period
 from jaxsearch.models.sorting.outcomes import ratio, root
 from jaxsearch.models.sorting.parameters import Parameters
@@ -101,7 +102,7 @@ def simulate(
     option, direction = direct_search(model, value)
     surplus = state_surplus(model, flows, option)
     poaching = jax.vmap(lambda surplus: Poaching(model, job_values(surplus, value), flows.unit))(surplus.value)
-    rules = Rules(model.skill_mass[:, None], direction, value, surplus.value, poaching)
+    rules = Rules(model.skill_mass[:, None], Entry.of(model), direction, value, surplus.value, poaching)
     spells = _steady_spells(model, solution, flows, max(sampling.durations, default=1))
     converged = solution.converged & surplus.converged
 

@@ -2,41 +2,27 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsearch.models.sorting.entry import Entry, Market
 from jaxsearch.models.sorting.parameters import Parameters
 from jaxsearch.models.sorting.poaching import Cells, Poaching, job_values
-from jaxsearch.models.sorting.values import TINY, Shares
+from jaxsearch.models.sorting.values import Shares
 from jaxsearch.numerics.ladder import ramp, step
 
 
 class Rules(NamedTuple):
-    """Everyone's decisions, which follow from this period's values."""
+    """All that a period takes as given: constants, this period's values, and the decisions that follow."""
 
     mass: Float[Array, "worker 1"]
-    """Of each type. It is here so that a loop over periods does not compute it again."""
+    """Of each type."""
+    entry: Entry
     direction: Float[Array, "worker origin destination"]
     value: Float[Array, "worker location"]
     """U, up to a constant for each type."""
     surplus: Cells
     poaching: Poaching
-
-
-class Market(NamedTuple):
-    """Free entry in each location."""
-
-    searchers: Float[Array, " location"]
-    contact_value: Float[Array, "location firm"]
-    vacancy_share: Float[Array, "location firm"]
-    tightness: Float[Array, " location"]
-    contact_rate: Float[Array, " location"]
-
-    @property
-    def offers(self) -> Float[Array, "location firm"]:
-        """The probability that a searcher meets each firm type."""
-        return self.contact_rate[:, None] * self.vacancy_share
 
 
 class Period(NamedTuple):
@@ -67,27 +53,13 @@ class Period(NamedTuple):
 def decide(model: Parameters, surplus: Cells, value: Array, direction: Array, unit: Array) -> Rules:
     """Return the decisions at these values. U is needed only up to a constant for each type."""
     return Rules(
-        model.skill_mass[:, None], direction, value, surplus, Poaching(model, job_values(surplus, value), unit)
+        model.skill_mass[:, None],
+        Entry.of(model),
+        direction,
+        value,
+        surplus,
+        Poaching(model, job_values(surplus, value), unit),
     )
-
-
-def free_entry(model: Parameters, searchers: Array, contact_value: Array) -> Market:
-    """Solve for vacancies, in logs, since they are a high power of the value of a contact."""
-    curvature, elasticity = model.vacancy_cost_curvature, model.matching_elasticity
-    best = jax.lax.stop_gradient(contact_value.max(axis=1))
-    active, best = best > TINY, jnp.maximum(best, TINY)
-    posts = contact_value > TINY
-    weight = jnp.where(posts, jnp.exp(jnp.log(jnp.where(posts, contact_value / best[:, None], 1.0)) / curvature), 0.0)
-    total = jnp.where(active, weight.sum(axis=1), 1.0)
-    # The log of the tightness that would prevail if every vacancy met a worker.
-    ceiling = jnp.log(best / (model.vacancy_cost_scale * model.vacancy_cost_factor)) / curvature
-    ceiling += jnp.log(total / (weight.shape[1] * searchers))
-    efficiency = jnp.log(model.matching_efficiency)
-    interior = (efficiency + curvature * ceiling) / (curvature + elasticity)
-    tightness = jnp.minimum(jnp.minimum(interior, curvature * ceiling / (1 + curvature)), ceiling)
-    contacts = jnp.minimum(jnp.minimum(efficiency + (1 - elasticity) * tightness, tightness), 0.0)
-    tightness, contacts = (jnp.where(active, jnp.exp(x), 0.0) for x in (tightness, contacts))
-    return Market(searchers, contact_value, weight / total[:, None], tightness, contacts)
 
 
 def relocate(direction: Float[Array, "worker origin destination"], unemployed: Array) -> Array:
@@ -103,10 +75,10 @@ def run_period(model: Parameters, rules: Rules, unemployed: Array, employed: Cel
     kept = keep * employed
     fired = (employed - kept).sum(axis=2)
     seekers = relocate(rules.direction, unemployed) + fired
-    searchers = jnp.maximum((mass * seekers).sum(axis=0) + effort * jnp.sum(mass[:, :, None] * kept), TINY)
+    searchers = (mass * seekers).sum(axis=0) + effort * jnp.sum(mass[:, :, None] * kept)
     near, far, gain = rules.poaching.arrivals(model, joint, effort * kept)
     value = (mass[:, :, None] * (seekers[:, :, None] * ramp(rules.surplus, model.smoothing) + gain)).sum(axis=0)
-    market = free_entry(model, searchers, value / searchers[:, None])
+    market = rules.entry.clear(searchers, value)
     offers = market.offers
     hiring = offers * accept
     quit_near, quit_far = rules.poaching.quits(model, joint, effort * offers)

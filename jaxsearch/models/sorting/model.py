@@ -59,7 +59,10 @@ class Sorting(Parameters):
         found = super().explain_failure(solution)
         spent = solution.iterations >= self.numerics.max_iterations
         if self.smoothing is not None or not self.has_feedback:
-            return f"{found} Raise numerics.max_iterations or numerics.smoothing, or try another initial_population."
+            return (
+                f"{found} Raise numerics.max_iterations or numerics.smoothing. Adjustment can also swing without end "
+                "if moving_cost is tens of times direction_cost, so that the unemployed all stay or all leave."
+            )
         weights = np.asarray(self.skill_mass)[:, None, None] * np.asarray(solution.shares)[:, :, 1:]
         typical = np.sum(weights * np.abs(solution.surplus)) / max(weights.sum(), 1e-300)
         more = ", or raise numerics.max_iterations" if spent else ""
