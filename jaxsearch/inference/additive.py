@@ -101,9 +101,10 @@ def fit_additive(terms: Mapping[str, NDArray], y: NDArray, basis_functions: int 
     splines = {term: Spline.over(x, basis_functions) for term, x in data.items()}
     design, gap = np.hstack([splines[term](x) for term, x in data.items()]), y - y.mean()
     gram, forms = design.T @ design, [spline.roughness() for spline in splines.values()]
+    roughness, sizes = block_diag(*forms), [len(form) for form in forms]
 
     def solve(penalties: NDArray) -> tuple[float, NDArray, NDArray]:
-        system = gram + block_diag(*(penalty * form for penalty, form in zip(penalties, forms, strict=True)))
+        system = gram + np.repeat(penalties, sizes) * roughness
         solved = np.linalg.solve(system, np.column_stack([design.T @ gap, gram]))
         coefficients, freedom = solved[:, 0], np.diag(solved[:, 1:])
         spare = len(y) - _PRICE * (1 + freedom.sum())
@@ -116,6 +117,6 @@ def fit_additive(terms: Mapping[str, NDArray], y: NDArray, basis_functions: int 
             penalties = min((np.where(one, penalty, penalties) for penalty in _PENALTIES), key=lambda p: solve(p)[0])
         if np.array_equal(before, penalties):
             break
-    ends = np.cumsum([len(form) for form in forms])[:-1]
+    ends = np.cumsum(sizes)[:-1]
     coefficients, freedom = (dict(zip(data, np.split(x, ends), strict=True)) for x in solve(penalties)[1:])
     return AdditiveFit(float(y.mean()), splines, coefficients, {term: float(x.sum()) for term, x in freedom.items()})

@@ -46,7 +46,9 @@ class SamplerSettings(Settings):
     """How to sample a posterior."""
 
     sampler: Literal["nuts", "metropolis"] = "nuts"
+    """The no-U-turn sampler, which needs the `mcmc` extra, or random-walk Metropolis."""
     chains: int = Field(default=4, ge=1)
+    """How many chains run side by side."""
     warmup: int | None = Field(default=None, ge=20)
     """Steps that tune the sampler and are dropped. The default is 300 for NUTS and 5,000 for Metropolis."""
     draws: int | None = Field(default=None, ge=20)
@@ -54,12 +56,13 @@ class SamplerSettings(Settings):
     thin: int | None = Field(default=None, ge=1)
     """Keep one step in this many. The default is 1 for NUTS and 10 for Metropolis."""
     target_acceptance: float | None = Field(default=None, gt=0, lt=1)
-    """The default is 0.8 for NUTS and 0.234 for Metropolis."""
+    """The acceptance rate that the warm-up aims at. The default is 0.8 for NUTS and 0.234 for Metropolis."""
     max_tree_depth: int = Field(default=8, ge=1, le=15)
     """A NUTS trajectory has fewer than 2 to this power steps."""
     max_r_hat: float = Field(default=1.1, gt=1)
     """The chains have not converged if an R-hat is above this."""
     seed: int = Field(default=0, ge=0)
+    """The seed of the chains."""
 
     @property
     def plan(self) -> Plan:

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
 from jaxsearch.inference.likelihood import LikelihoodProblem, estimate_likelihood
 from jaxsearch.inference.parameters import Parameter
-from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.study import Stage
 from jaxsearch.models.zones.firm_panel import UNSEEN_REGIME, FirmPanel, Years
 from jaxsearch.models.zones.firms import Firms, choose_by_type
@@ -128,7 +128,7 @@ def estimate_agglomeration(
     model: Zones, panel: FirmPanel, settings: Agglomeration, level: float
 ) -> tuple[Stage, Zones]:
     """Estimate, and return the model at the estimate. Over sectors, a market's mu is the mean by number of firms."""
-    size, sectors = solve(model).firm_size, len(panel.sectors)
+    size, sectors = solved(model).firm_size, len(panel.sectors)
     arrays = (panel.years, panel.starts, panel.firm_market)
     likelihood = FirmLikelihood(model.replace(spells=None), size, *arrays, sectors, settings.productivity)
     problem = LikelihoodProblem(likelihood, firm_parameters(model, panel, settings), scores=likelihood.scores)
@@ -142,7 +142,7 @@ def estimate_agglomeration(
     if settings.productivity == "from_wages":
         stage.warnings.append(
             "Productivity is read from each wage as if firms had no taste shocks. They do, so these estimates are "
-            'inconsistent, and mu can run up to the lowest productivity. agglomeration.productivity = "types" avoids it.'
+            'inconsistent, and mu can run to its limit. agglomeration.productivity = "types" is sound.'
         )
     return stage, _at_estimate(model, estimate.values.reshape(len(model.markets), -1), panel.counts)
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import configure
-from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.study import Inputs, Need, Stage
 from jaxsearch.models.zones import firm_panel
 from jaxsearch.models.zones.agglomeration import estimate_agglomeration, firm_parameters
@@ -70,7 +70,7 @@ class Steps:
     def _fit(self, model: Zones) -> tuple[Zones, ZonesSolution, Determinants]:
         if self._fitted is None:
             held = self._agglomeration(model)[1] if self.config.agglomeration else held_at_baseline(model)
-            solution = solve(held)
+            solution = solved(held)
             self._fitted = held, solution, fit_determinants(held, solution, self.config.evaluation)
         return self._fitted
 
@@ -88,7 +88,7 @@ class Steps:
 
 def held_at_baseline(model: Zones) -> Zones:
     """Return a model without spells whose rates, offers, firms and effects are given at this one's solution."""
-    solution = solve(model)
+    solution = solved(model)
     held = {"offer_rate": solution.workers.offer_rate, "offer_share": solution.workers.offers, "firms": solution.firms}
     held |= {"neighbourhood_effect": solution.neighbourhood_effect, "held_earnings": None, "spells": None}
     return model.replace(offer_source="given", from_moves=False, **held)

@@ -40,11 +40,11 @@ def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
         note = "Standard errors take the workers' estimates, and so the sizes of firms, as known."
         sheet = Sheet("Estimates from the panel of firms", tables["agglomeration"], note, "agglomeration", folded=True)
         found.append(Section("Agglomeration effects", _unconverged(record, "agglomeration"), [*_firms(tables), sheet]))
+    if "residents" in tables:
+        found.append(Section("Baseline", parts=[_markets(tables), _wages(tables), *_firm_types(tables)]))
     if "decomposition" in tables:
         text = "These rest on an association across markets, and treat the estimated offer rates as data."
         found.append(Section("Offer rates and the policy", text, list(_evaluation(tables))))
-    if "residents" in tables:
-        found.append(Section("Baseline", parts=[_markets(tables), _wages(tables), *_firm_types(tables)]))
     return found
 
 

@@ -72,22 +72,26 @@ def choose_by_type(p: Parameters, productivity: Array, agglomeration: Array, siz
 
 def _post(p: Parameters, rate: Array, output: Array, capital: Array, size: Array) -> tuple[Array, Array, Array, Array]:
     """Return the log chance of each regime and wage in one state, the flow value, and the last two of `Firms`."""
-    claims = CLAIMS.T[..., None]
-    owed = 1 - rate * claims
-    gross = p.periods_per_year * (output - (1 + p.payroll_tax * owed[0]) * p.wages) * size
-    profit = (1 - p.corporate_tax * owed[1]) * gross - (1 + p.business_tax * owed[2]) * capital
+    # Each claim has an axis of its own, so that nothing is computed for regimes that do not differ in it.
+    claims = [np.arange(2).reshape(2, *[1] * (tax + 1)) for tax in range(3)]
+    payroll, corporate, business = (1 - rate * claim for claim in claims)
+    gross = p.periods_per_year * (output - (1 + p.payroll_tax * payroll) * p.wages) * size
+    profit = (1 - p.corporate_tax * corporate) * gross - (1 + p.business_tax * business) * capital
 
-    bases = (p.wages / (p.wage_cap_ratio * p.minimum_wage), _PROFIT_BASE * gross / p.profit_cap)
-    use = jnp.stack(jnp.broadcast_arrays(*bases, _BUSINESS_BASE * capital / p.business_cap))
-    room, small = (1 - use) / p.cap_smoothing, (1 - size / p.size_cap) / p.cap_smoothing
-    each = jnp.where(claims, log_sigmoid(room) - np.log(2), jnp.log1p(-jax.nn.sigmoid(room) / 2))
-    log_weight = log_sigmoid(small) + each.sum(0)
-    log_weight = jnp.where(CLAIMS.any(1)[:, None], log_weight, jnp.logaddexp(log_weight, log_sigmoid(-small)))
+    wage_use = p.wages / (p.wage_cap_ratio * p.minimum_wage)
+    uses = (wage_use, _PROFIT_BASE * gross / p.profit_cap, _BUSINESS_BASE * capital / p.business_cap)
+    small = (1 - size / p.size_cap) / p.cap_smoothing
+    log_weight, over = log_sigmoid(small), jnp.zeros((), dtype=bool)
+    for claim, use in zip(claims, uses, strict=True):
+        room = (1 - use) / p.cap_smoothing
+        log_weight += jnp.where(claim, log_sigmoid(room) - np.log(2), jnp.log1p(-jax.nn.sigmoid(room) / 2))
+        over |= (claim == 1) & ((use > 1.1) | (size > 1.1 * p.size_cap)) & (rate > 0)
+    log_weight, profit, over = (x.reshape(len(CLAIMS), -1) for x in (log_weight, profit, over))
+    log_weight = jnp.concatenate([jnp.logaddexp(log_weight[:1], log_sigmoid(-small)), log_weight[1:]])
 
     terms = log_weight - np.log(len(size)) + profit / p.wage_taste_scale
     total = logsumexp(terms)
     chance = jnp.exp(terms - total)
-    over = (claims.astype(bool) & ((use > 1.1) | (size > 1.1 * p.size_cap))).any(0) & (rate > 0)
     return terms - total, p.wage_taste_scale * total, jnp.sum(chance * (profit - profit[0])), jnp.sum(chance * over)
 
 

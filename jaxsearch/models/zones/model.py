@@ -19,7 +19,7 @@ from jaxsearch.models.zones.firms import Firms, choose_by_type
 from jaxsearch.models.zones.flows import Workers, cells, each_cell, implied_productivity, steady_state
 from jaxsearch.models.zones.histories import explain_impossible
 from jaxsearch.models.zones.parameters import Parameters, shares
-from jaxsearch.models.zones.posting import Industry, at_postings, solve_postings
+from jaxsearch.models.zones.posting import Industry, at_choices, solve_sizes
 from jaxsearch.models.zones.residence import invert_moves
 
 _CELL = ("market", "skill")
@@ -58,14 +58,13 @@ class Zones(Parameters):
             offers, residuals["earnings"], iterations = found.value, _worst(found.residual), found.iterations.max()
         elif self.offer_source == "posted":
             industry = Industry(self.productivity, self.mass, self._by_skill(self.agglomeration), self.firms)
-            found = each_cell(partial(solve_postings, self), cell, industry)
-            cell, offers, firms = each_cell(partial(at_postings, self), cell, industry, found.value)
+            found = each_cell(partial(solve_sizes, self), cell, industry)
+            choices = self.firm_choices(jnp.exp(found.value))
+            cell, offers, firms = each_cell(partial(at_choices, self), cell, industry, choices)
+            residuals["values"] = _worst(choices.residual)
             residuals["posting"], iterations = _worst(found.residual), found.iterations.max()
         workers = each_cell(partial(steady_state, self), cell, offers)
         residuals["flows"] = _worst(workers.residual)
-        if self.offer_source == "posted":
-            choices = self.firm_choices(workers.per_offer / firms[..., None])
-            residuals["values"] = _worst(choices.residual)
         residuals = jax.lax.stop_gradient(residuals)
         residual = _worst(jnp.concatenate(list(residuals.values()))[None])[0]
         converged = residual <= self.numerics.tolerance

@@ -47,6 +47,11 @@ def firm_multiplier(model: Zones, solution: ZonesSolution, determinants: Determi
         """Return the first point of the path at which the gap has closed, or 0."""
         return np.argmax([gap(fit, rise, x) <= 0 for rise, x in zip(rises, path, strict=True)], axis=0)
 
+    def interpolated(fit: AdditiveFit) -> NDArray:
+        ends = np.maximum(crossing(fit) - np.array([[1], [0]]), 0)
+        (above, below), logs = (gap(fit, rises[end], path[end, markets]) for end in ends), np.log(path[ends, markets])
+        return np.exp(logs[0] + (logs[1] - logs[0]) * above / np.where(above > below, above - below, np.nan))
+
     point = crossing(determinants.fit)
     low, high = rises[np.maximum(point - 1, 0)], rises[point]
     for _ in range(_HALVINGS):
@@ -57,8 +62,8 @@ def firm_multiplier(model: Zones, solution: ZonesSolution, determinants: Determi
     reasons = ["no gap to close", "found", "no root: the zone's firms favour the centre's residents"]
     status = np.select([initial <= 0, found, rates[:, 1, 1] <= rates[:, 1, 0]], reasons, "no root up to max_multiplier")
     multiplier = np.where(found, multiplier, np.nan)
-    points = np.array([crossing(fit) for fit in determinants.left_out], dtype=int).reshape(-1, len(mu))
-    others = pd.DataFrame(path[points, markets]).where((points > 0) & (path[points, markets] <= largest))
+    others = pd.DataFrame([interpolated(fit) for fit in determinants.left_out], columns=markets, dtype=float)
+    others = others.where((others >= 1) & (others <= largest))
     columns = {"log_gap": initial, "multiplier": multiplier, "zone_share": zone_share(multiplier)}
     columns |= {"zone_agglomeration": np.where(found, mu[:, 1] + high, np.nan)}
     columns |= {"lowest": others.min(), "highest": others.max(), "refits_with_root": others.count()}

@@ -34,7 +34,7 @@ class Numerics(Settings):
     wage_bins: int = Field(default=24, ge=2, le=1024)
     """Equal bins between the minimum and the maximum wage. The tables that have a `bin` column must agree."""
     tolerance: float = Field(default=1e-10, ge=1e-13, le=1e-4)
-    """The largest accepted residual."""
+    """The largest accepted residual of each part of the solve."""
     max_iterations: int = Field(default=300, ge=1)
     """The most passes of each fixed point."""
 
@@ -45,43 +45,63 @@ class Params(Settings):
     offer_source: OfferSource = "given"
     """Offers are data, or are recovered from the earnings in `spells`, or are posted by firms."""
     minimum_wage: float = Field(default=1.0, gt=0)
+    """The bottom of the wage grid, for each period."""
     maximum_wage: float = Field(default=3.4, gt=0)
+    """The top of the wage grid. Higher wages count as in the last bin."""
     commuting_toll: float = Field(default=0.05, ge=0)
     """Paid each period for working across the border of the zone."""
     commuting_cost: float = Field(default=0.008, ge=0)
-    """Paid each period for each kilometre."""
+    """Paid each period for each kilometre between home and work."""
     distances: tuple[float, float, float] = (3.0, 8.0, 150.0)
     """Within the centre, from the centre to the zone, and to the outside. A `distances` table replaces them."""
     moving_cost: float = Field(default=0.02, ge=0)
+    """A household's move costs this times log(1 + km) exp(floor_area^(1/3)), in logit units."""
     floor_area: float = Field(default=60.0, gt=0)
+    """The size of a dwelling in square metres, which scales the cost of moving."""
     prospect_weight: float = 1.0
     """The weight of offer rates in the choice of a residence."""
     move_opportunity_rate: float = Field(default=0.012, ge=0)
+    """The rate at which a household gets to choose its residence again."""
     bandwidth: float = Field(default=0.25, gt=0)
-    """Of the kernel estimate of earnings."""
+    """The bandwidth of the kernel estimate of earnings, in the unit of wages."""
     payroll_tax: float = Field(default=0.4, ge=0)
+    """The tax rate on wages."""
     corporate_tax: float = Field(default=0.33, ge=0, le=1)
+    """The tax rate on gross profit."""
     business_tax: float = Field(default=0.03, ge=0)
+    """The tax rate on a firm's capital."""
     relief_scale: float = Field(default=1.0, ge=0, le=1)
-    """Multiplies the schedule. 0 is no policy."""
+    """Multiplies `relief_schedule`. 0 is no policy."""
     relief_schedule: list[float] = Field(default=[1.0] * 5 + [0.6] * 3 + [0.4] * 3 + [0.2] * 3, min_length=1)
     """The share of each tax that is forgiven, by year in the zone."""
     size_cap: float = Field(default=50.0, gt=0)
+    """A firm with more workers gets no relief."""
     wage_cap_ratio: float = Field(default=1.4, gt=0)
+    """Payroll relief stops at this multiple of the minimum wage."""
     profit_cap: float = Field(default=100.0, gt=0)
+    """Corporate relief stops where a third of yearly gross profit exceeds this."""
     business_cap: float = Field(default=337.713, gt=0)
+    """Business relief stops where 3% of capital exceeds this."""
     cap_smoothing: float = Field(default=0.05, gt=0)
+    """The width of the logistic step at each cap, as a share of the cap."""
     capital_scale: float = Field(default=20.0, ge=0)
+    """A firm's capital is this times productivity^capital_exponent agglomeration^(1 - capital_exponent)."""
     capital_exponent: float = Field(default=0.7, ge=0, le=1)
+    """The elasticity of a firm's capital to its own productivity."""
     relocation_cost: float = Field(default=0.06, ge=0)
     """A firm's cost of moving, as a share of its capital."""
     relocation_fixed_cost: float = Field(default=180.0, ge=0)
+    """The part of a firm's cost of moving that is the same for all."""
     discount_factor: float = Field(default=0.9, gt=0, lt=1)
+    """The firms' yearly discount factor."""
     periods_per_year: float = Field(default=12.0, gt=0)
+    """How many of the workers' periods make a year."""
     firm_taste_scale: float = Field(default=60.0, gt=0)
+    """The logit scale of a firm's choice of a location, in money."""
     wage_taste_scale: float = Field(default=15.0, gt=0)
+    """The logit scale of a firm's choice of a wage and of its claims, in money."""
     firm_elasticity: float = Field(default=0.3, ge=0)
-    """Of offer rates to the number of firms, when offers are posted."""
+    """The elasticity of a location's offer rates to its number of firms, when offers are posted."""
 
 
 _OPTIONAL = {"neighbourhood_effect": 0.0, "offer_share": 1.0, "count": 0.0, "population": 0.0}

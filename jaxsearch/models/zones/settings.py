@@ -15,6 +15,7 @@ class Estimate(LikelihoodSettings, SamplerSettings):
     """The workers' rates and the type coefficients, market by market, from `spells`."""
 
     method: Literal["ml", "mcmc"] = "ml"  # type: ignore[assignment]
+    """Maximum likelihood, or the posterior by the sampler that `sampler` names."""
     offers: Literal["fitted", "kernel"] = "fitted"
     """Under `from_earnings`: estimate the wage offers with the rates, or invert a kernel estimate of earnings."""
     offer_degree: int = Field(default=3, ge=1, le=12)
@@ -24,7 +25,7 @@ class Estimate(LikelihoodSettings, SamplerSettings):
     type_weights: Literal["posterior", "prior"] = "posterior"
     """Whether a latent person's weights in the kernel estimate use the history (EM), or the traits alone."""
     em_rounds: int = Field(default=40, ge=1)
-    """The most times to update those weights and estimate again."""
+    """The most times to update the type weights of the kernel estimate and estimate again."""
     prior_scale: float = Field(default=1.0, gt=0)
     """The prior standard deviation of each log rate and coefficient around its starting value."""
     prior_spread: float | None = Field(default=None, gt=0)
@@ -47,34 +48,39 @@ class Evaluation(Settings):
     """The additive model of offer rates, the rates before the policy, and the firm multiplier."""
 
     terms: list[Term] = Field(default=list(Term.__args__), min_length=1)  # type: ignore[attr-defined]
+    """What may explain the log offer rates in the additive model."""
     basis_functions: int = Field(default=4, ge=2, le=10)
-    """For each term, the constant included. 2 is a straight line."""
+    """The most spline functions for each term, the constant included. 2 is a straight line."""
     unemployment_feedback: bool = False
     """Whether the earlier offer rates also respond to the earlier unemployment rate."""
     max_multiplier: float = Field(default=1000.0, gt=1)
+    """The search for the firm multiplier stops here."""
     tolerance: float = Field(default=1e-6, gt=0)
     """The largest accepted change of an earlier log offer rate in the last pass."""
     max_iterations: int = Field(default=100, ge=1)
+    """The most passes toward the earlier offer rates."""
 
 
 class Simulate(Settings):
     """A survey of workers, a census of moves and, with `firm_types`, a panel of firms."""
 
     workers: int = Field(default=1000, ge=1)
-    """In each market."""
+    """The people surveyed in each market."""
     zone_share: float | None = Field(default=None, ge=0, le=1)
     """The share of the survey that lives in the zone. The default is that of the population."""
     window: float = Field(default=18.0, gt=0)
-    """How long a dwelling is followed."""
+    """How many periods a dwelling is followed."""
     recall: float = Field(default=60.0, ge=0)
     """A longer elapsed time is censored. 0 records none."""
     latent_share: float = Field(default=0.0, ge=0, le=1)
     """The share of people whose skill is left blank."""
     missing_wage_share: float = Field(default=0.0, ge=0, le=1)
+    """The share of jobs whose wage is left blank."""
     households: int = Field(default=1000, ge=1)
-    """In the moves, for each skill, status and origin."""
+    """The households counted in the moves, for each skill, status and origin."""
     firms: int = Field(default=500, ge=1)
-    """In each market."""
+    """The firms followed in each market."""
     years: int = Field(default=10, ge=2)
     """The length of the panel of firms."""
     seed: int = Field(default=0, ge=0)
+    """The seed of all three samples."""

@@ -1,0 +1,89 @@
+"""Time the zones likelihood and its two samplers on ten cities with the thesis's 13,231 people."""
+
+import argparse
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import equinox as eqx
+import numpy as np
+
+from jaxsearch.inference.chains import bulk_size, r_hat
+from jaxsearch.inference.mcmc import SamplerSettings, sample
+from jaxsearch.inference.posterior_mode import evaluate
+from jaxsearch.models.core.model import solve
+from jaxsearch.models.zones import printed
+from jaxsearch.models.zones.estimation import WorkerEstimator
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.parametrisation import ByMarket
+from jaxsearch.models.zones.synthetic import SURVEY, prepare_cities, thesis_cities
+from jaxsearch.runner.config import read_config
+from jaxsearch.runner.devices import enable_cache
+from jaxsearch.runner.job import Job
+from scripts.timing import Scoreboard, seconds
+from tests.baselines.zones import Likelihood
+
+SAMPLERS = {
+    "metropolis": SamplerSettings(sampler="metropolis", chains=2, warmup=2500, draws=15_000),
+    "nuts": SamplerSettings(sampler="nuts", chains=2, warmup=60, draws=150, max_tree_depth=6),
+}
+
+
+def thesis_problem(economy: Zones, latent: bool) -> WorkerEstimator:
+    """Return the estimation that `jaxsearch prepare synthetic-enterprise-zones` writes."""
+    prepared = prepare_cities(economy, printed.SAMPLE, SURVEY.model_copy(update={"latent_share": float(latent)}))
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in prepared.tables.items():
+            table.to_csv(Path(folder) / f"{name}.csv", index=False)
+        (config := Path(folder) / "config.toml").write_text(prepared.config)
+        estimator = Job(read_config(config)).study.estimator
+    assert isinstance(estimator, WorkerEstimator)
+    return estimator
+
+
+def likelihood(board: Scoreboard, economy: Zones, estimator: WorkerEstimator) -> None:
+    """Time the posting equilibrium, then the likelihood and its gradient against NumPy."""
+    board.add("Posting equilibrium of 10 cities and 3 skills", 1e3 * seconds(partial(solve, economy)), "ms")
+    by_market, model = ByMarket(estimator.likelihood, estimator.space), estimator.starting_model()
+    start = by_market.positions(estimator.space.unconstrain(estimator.space.start))
+    held, value = model.hold(solve(model), {}), partial(eqx.filter_jit(ByMarket.__call__), by_market, start)
+    baseline = partial(Likelihood(held, estimator.sample.frame), held)
+    np.testing.assert_allclose(np.sum(value()), baseline().sum(), rtol=1e-10)
+    ours, theirs, gradient = (seconds(f, 31) for f in (value, baseline, partial(evaluate, by_market, start)))
+    board.add("Steady states and likelihood", 1e3 * ours, "ms")
+    board.add("The same in NumPy", 1e3 * theirs, "ms")
+    board.add(f"With the gradient in {start.size} parameters", 1e3 * gradient, "ms")
+    board.add("Speed-up on NumPy differences, all cities at once", theirs * (1 + start.shape[1]) / gradient, "times")
+
+
+def sampler(board: Scoreboard, estimator: WorkerEstimator, name: str) -> None:
+    """Count the effective draws of each parameter for each second after the warm-up."""
+    by_market = ByMarket(estimator.likelihood, estimator.space)
+    start = by_market.positions(estimator.space.unconstrain(estimator.space.start))
+    posterior = sample(by_market, start, SAMPLERS[name], estimator.prior(by_market))
+    draws, time = by_market.raw(posterior.draws), posterior.seconds["draws"]
+    sizes = bulk_size(draws)
+    board.add(f"{name}: mode and warm-up, with compiling", posterior.seconds["mode"] + posterior.seconds["warmup"], "s")
+    board.add(f"{name}: {SAMPLERS[name].chains} chains of {SAMPLERS[name].draws:,} steps", time, "s")
+    board.add(f"{name}: effective samples a second, median parameter", np.median(sizes) / time)
+    board.add(f"{name}: the same, worst parameter", sizes.min() / time)
+    board.add(f"{name}: median R-hat less 1", np.median(r_hat(draws)) - 1)
+    board.add(f"{name}: largest R-hat less 1", r_hat(draws).max() - 1)
+    board.add(f"{name}: evaluations a step", np.mean(posterior.report.evaluations))
+
+
+def main() -> None:
+    """Print the table."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=["likelihood", *SAMPLERS], default=["likelihood", *SAMPLERS])
+    parser.add_argument("--known-skills", action="store_true", help="observe skills, which the thesis does not")
+    args = parser.parse_args()
+    enable_cache()
+    board, economy = Scoreboard(), thesis_cities()
+    estimator = thesis_problem(economy, not args.known_skills)
+    for part in args.only:
+        likelihood(board, economy, estimator) if part == "likelihood" else sampler(board, estimator, part)
+
+
+if __name__ == "__main__":
+    main()
