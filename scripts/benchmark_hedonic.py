@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsearch.inference.likelihood import LikelihoodProblem, estimate_likelihood
-from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT, free_names, parameters, rough_values
+from jaxsearch.inference.likelihood import estimate_likelihood
+from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT, free_names, likelihood_problem, rough_values
 from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Estimate
@@ -73,9 +73,7 @@ def scaling(board: Scoreboard) -> None:
 def estimation(board: Scoreboard) -> None:
     """Estimate from the automatic start, with standard errors, once compiled."""
     model = surveyed(HOUSEHOLDS)
-    model = model.replace(**rough_values(model))
-    likelihood = HedonicLikelihood(model, "stock")
-    problem = LikelihoodProblem(likelihood, parameters(model, free_names(model, Estimate())), scores=likelihood.scores)
+    problem = likelihood_problem(model.replace(**rough_values(model)), Estimate(sampling="stock"))
     for settings in (Estimate(optimizer="lbfgs"), Estimate(optimizer="bhhh")):
         estimate_likelihood(problem, settings.model_copy(update={"max_rounds": 1})).parameters()
         start = time.perf_counter()

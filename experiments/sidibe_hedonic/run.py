@@ -13,11 +13,11 @@ import pandas as pd
 import jaxsearch
 from jaxsearch.files import write_whole
 from jaxsearch.inference.diagnostics import Directions
-from jaxsearch.inference.likelihood import LikelihoodProblem, estimate_likelihood
+from jaxsearch.inference.likelihood import estimate_likelihood
 from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.scenarios import Change, Edits, counterfactual_tables
-from jaxsearch.models.hedonic.estimation import free_names, parameters, rough_values
+from jaxsearch.models.hedonic.estimation import likelihood_problem, rough_values
 from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Estimate, Sampling
@@ -48,12 +48,9 @@ def _with_errors(table: pd.DataFrame) -> list[str]:
 
 def estimate(model: Hedonic, sampling: Sampling) -> tuple[LikelihoodEstimate, Hedonic]:
     """Estimate the default parameters from the automatic start. Return the estimate and its model."""
-    start, settings = model.replace(**rough_values(model)), Estimate(sampling=sampling, optimizer="bhhh")
-    likelihood, free = HedonicLikelihood(start, sampling), free_names(start, settings)
-    found = estimate_likelihood(
-        LikelihoodProblem(likelihood, parameters(start, free), scores=likelihood.scores), settings
-    )
-    return found, likelihood.build(jnp.asarray(found.values))
+    start, settings = model.replace(**rough_values(model)), Estimate(sampling=sampling, optimizer="bhhh", max_rounds=60)
+    found = estimate_likelihood(likelihood_problem(start, settings), settings)
+    return found, HedonicLikelihood(start, sampling).build(jnp.asarray(found.values))
 
 
 def moving(model: Hedonic) -> float:
@@ -92,11 +89,13 @@ def monte_carlo(surveys: int) -> tuple[pd.DataFrame, dict[str, str]]:
         table = found.parameters().assign(truth=parameter_values(truth).values()).query("status != 'fixed'")
         tables.append(table.assign(covered=table["truth"].between(table["lower"], table["upper"])))
         error = without_discount(model) - without_discount(truth)
-        rows.append((found.converged, found.point.at_bound.any(), off_maximum(model) > 0, error))
-    draws, (converged, bounded, off, errors) = pd.concat(tables), np.array(rows, dtype=float).T
+        peaks = np.ptp([attempt.point.value for attempt in found.attempts if attempt.point]) > 0.005
+        rows.append((found.converged, peaks, found.point.at_bound.any(), off_maximum(model) > 0, error))
+    draws, (converged, twice, bounded, off, errors) = pd.concat(tables), np.array(rows, dtype=float).T
     columns = {"Median": ("estimate", "median"), "Spread": ("estimate", "std"), "Covered": ("covered", "mean")}
     return draws.groupby("parameter").agg(**columns).map("{:.3g}".format), {
         f"Of {surveys} surveys: converged": f"{converged.sum():.0f}",
+        "With two peaks": f"{twice.sum():.0f}",
         "With a parameter at its bound": f"{bounded.sum():.0f}",
         "With some household not at a maximum": f"{off.sum():.0f}",
         "95% intervals that cover": f"{draws['covered'].mean():.1%}",
@@ -136,7 +135,7 @@ def main() -> None:
     """Run the experiment, and print its tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/sidibe_hedonic"))
-    parser.add_argument("--surveys", type=int, default=30, help="fresh surveys to estimate on (default: 30)")
+    parser.add_argument("--surveys", type=int, default=12, help="fresh surveys to estimate on (default: 12)")
     args, folder = parser.parse_args(), bundled()["hedonic/example"]
     results, survey = (
         jaxsearch.run(folder / "config.toml", args.out / "example"),

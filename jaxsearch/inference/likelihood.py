@@ -1,7 +1,7 @@
 """Estimation by maximum likelihood, and its bootstrap by weights."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -20,14 +20,19 @@ from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, Resamp
 from jaxsearch.inference.lbfgs import descend
 from jaxsearch.inference.likelihood_estimate import Errors, LikelihoodEstimate
 from jaxsearch.inference.parameters import Parameter, ParameterSpace, SearchSettings, configure, family
-from jaxsearch.inference.scores import LogLikelihood, Optimizer, maximise
+from jaxsearch.inference.scores import LogLikelihood, Maximum, Optimizer, maximise
+
+# A probe frees its parameters when the others are this many standard errors from their maximum.
+_SETTLED = 0.5
 
 
 class LikelihoodSettings(SearchSettings):
     """The `[estimate]` keys that every model estimated by maximum likelihood shares."""
 
     method: Literal["ml"] = "ml"
+    """Maximum likelihood."""
     optimizer: Optimizer = "lbfgs"
+    """L-BFGS preconditioned by the scores, or damped BHHH steps."""
     errors: Errors = "robust"
     """Which standard errors go into `estimates` and into the delta method."""
     max_rounds: int = Field(default=200, ge=1)
@@ -56,6 +61,11 @@ class LikelihoodProblem:
     first_step: FirstStep | None = None
     scores: Callable[[Array], Array] | None = None
     """The Jacobian of `contributions`, for a model that has a faster way to it than one forward pass a parameter."""
+    probes: Callable[[Mapping[str, float]], Sequence[Mapping[str, float]]] | None = None
+    """Takes the best estimate so far, by name. Returns values of some parameters near which another maximum may lie.
+
+    Each makes one more start, which holds those values until the other parameters have settled, and then frees them.
+    """
 
     @cached_property
     def observations(self) -> int:
@@ -122,8 +132,12 @@ def estimate_likelihood(
         if settings.starts > 1:
             progress.say(f"  start {index} of {settings.starts}")
         attempts.append(maximise(objective, raw, settings.optimizer, settings.tolerance, settings.max_rounds))
-    best = max(attempts, key=lambda attempt: (attempt.converged, attempt.point.value if attempt.point else -np.inf))
-    if best.point is None:
+    if problem.probes and start is None and (point := _best(attempts).point):
+        values = dict(
+            zip(objective.space.names, np.asarray(objective.space.constrain(point.raw)).tolist(), strict=True)
+        )
+        attempts += filter(None, (_probe(objective, probe, settings) for probe in problem.probes(values)))
+    if (best := _best(attempts)).point is None:
         bad = np.flatnonzero(~np.isfinite(objective.each(np.asarray(objective.space.constrain(centre)))))
         cause = f"{bad.size:,} observations have no finite log-likelihood (numbers {listing(map(str, bad + 1))})"
         raise ConvergenceError(
@@ -131,6 +145,27 @@ def estimate_likelihood(
         )
     work = {name: sum(getattr(attempt, name) for attempt in attempts) for name in ("jacobians", "evaluations")}
     return LikelihoodEstimate(objective, clusters, settings.errors, best.point, best.converged, tuple(attempts), work)
+
+
+def _best(attempts: Sequence[Maximum]) -> Maximum:
+    return max(attempts, key=lambda attempt: (attempt.converged, attempt.point.value if attempt.point else -np.inf))
+
+
+def _probe(objective: LogLikelihood, probe: Mapping[str, float], settings: LikelihoodSettings) -> Maximum | None:
+    """Return the maximum that a probe leads to, or None if the settings fix its parameters or rule its values out."""
+    space = objective.space
+    values = np.array([probe.get(name, x) for name, x in zip(space.names, np.asarray(space.start), strict=True)])
+    free, held = values[np.asarray(space.free)], np.isin(space.free_names, list(probe))
+    if held.sum() < len(probe) or not np.all((np.asarray(space.lower) < free) & (free < np.asarray(space.upper))):
+        return None
+    progress.say(f"  looking for another maximum near {listing(f'{name} = {x:.3g}' for name, x in probe.items())}")
+    settled = maximise(objective, space.unconstrain(values), "bhhh", _SETTLED, settings.max_rounds, held)
+    if settled.point is None:
+        return settled
+    found = maximise(objective, settled.point.raw, settings.optimizer, settings.tolerance, settings.max_rounds)
+    return replace(
+        found, jacobians=found.jacobians + settled.jacobians, evaluations=found.evaluations + settled.evaluations
+    )
 
 
 class LikelihoodReplicator(eqx.Module):

@@ -201,6 +201,8 @@ class LikelihoodEstimate:
         reached = [attempt.point.value for attempt in self.attempts if attempt.point and attempt.converged]
         if len(reached) > 1 and np.ptp(reached) > 0.005:
             found.append("The starts reached different maxima; the highest is reported. See the `starts` table.")
+        if any(attempt.point and attempt.point.value > self.point.value + 0.005 for attempt in self.attempts):
+            found.append("A start that did not converge got higher than this maximum. See the `starts` table.")
         return found
 
 

@@ -1,7 +1,7 @@
 """A weighted log-likelihood, its scores, and the rounds of BHHH or L-BFGS that maximise it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -138,18 +138,28 @@ class Maximum:
     evaluations: int
 
 
-def maximise(objective: LogLikelihood, raw: NDArray, optimizer: Optimizer, tolerance: float, rounds: int) -> Maximum:
-    """Improve `raw` until the BHHH step is shorter than `tolerance`, or a round gains nothing."""
+def maximise(
+    objective: LogLikelihood,
+    raw: NDArray,
+    optimizer: Optimizer,
+    tolerance: float,
+    rounds: int,
+    held: NDArray | None = None,
+) -> Maximum:
+    """Improve `raw` until the BHHH step is shorter than `tolerance`, or a round gains nothing.
+
+    `held` marks coordinates that stay where they are, and makes every step a BHHH step.
+    """
     point: Scored | None = None
     evaluations, damping = 0, 1e-6
     for index in range(rounds + 1):
         if (found := objective.at(raw)) is None:
             break
-        before, point = point, found
+        before, point = point, found if held is None else replace(found, scores=found.scores * ~held)
         progress.say(f"  round {index}: log-likelihood {point.value:,.4f}, {point.distance:.2g} from the maximum")
         if point.distance <= tolerance or index == rounds or (before and _stalled(before, point)):
             break
-        if optimizer == "bhhh":
+        if optimizer == "bhhh" or held is not None:
             raw, used, damping = _bhhh_step(objective, point, damping)
         else:
             raw, used = _lbfgs_round(objective, point, tolerance)

@@ -115,6 +115,19 @@ def test_a_minimum_is_not_convergence_and_further_starts_leave_it():
     assert freed.converged and abs(freed.values[0]) == pytest.approx(np.sqrt(8), abs=1e-3)
 
 
+def test_a_probe_finds_the_higher_of_two_peaks_unless_bounds_rule_it_out():
+    y, parameters = jnp.asarray([-3.0, -3.1, -2.9, 3.0, 3.1, 2.9, 3.2]), [Parameter("a", -2.0), Parameter("b", -2.0)]
+    ridge = LikelihoodProblem(
+        lambda p: -jnp.log1p((y - p[0]) ** 2) - (p[1] - p[0] + 0.1 * jnp.cos(5 * y)) ** 2,
+        parameters,
+        probes=lambda estimate: [{"a": -estimate["a"]}],
+    )
+    estimate = estimate_likelihood(ridge, LikelihoodSettings(optimizer="bhhh"))
+    assert estimate.converged and estimate.values[0] > 2 and "different maxima" in estimate.warnings()[-1]
+    bounded = estimate_likelihood(ridge, LikelihoodSettings(optimizer="bhhh", bounds={"a": (-9, 0)}))
+    assert len(bounded.attempts) == 1 and bounded.values[0] < -2
+
+
 def test_an_edge_of_the_model_is_not_convergence_and_its_observations_are_marked():
     edge = jnp.asarray([5.0, 1.0, 5.0])
     walled = LikelihoodProblem(lambda p: jnp.where(p[0] < edge, -((p[0] - 2) ** 2), jnp.nan), PARAMETERS[:1])

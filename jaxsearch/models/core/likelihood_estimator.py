@@ -34,7 +34,7 @@ _NUDGE = 1e-4
 class Likelihood(eqx.Module):
     """The way from a vector of estimated parameters to a model, and to each observation's log-likelihood.
 
-    A subclass may also define `scores`, as `LikelihoodProblem` describes it.
+    A subclass may also define `scores` and `probes`, as `LikelihoodProblem` describes them.
     """
 
     template: Model
@@ -81,7 +81,8 @@ class LikelihoodEstimator(Estimator):
     def problem(self, grid_steps: int) -> LikelihoodProblem:
         """Return the problem on those grids."""
         likelihood = self.likelihood(grid_steps)
-        return replace(self._problem, contributions=likelihood, scores=getattr(likelihood, "scores", None))
+        scores, probes = (getattr(likelihood, name, None) for name in ("scores", "probes"))
+        return replace(self._problem, contributions=likelihood, scores=scores, probes=probes)
 
     def starting_model(self) -> Model:
         """Return the model at the starting values."""

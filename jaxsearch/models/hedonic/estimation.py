@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.bounds import POSITIVE, Bounds
 from jaxsearch.errors import ConvergenceError, InputError, listing, suggest
-from jaxsearch.inference.likelihood import FirstStep
+from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem
 from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
 from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.models.core.likelihood_estimator import LikelihoodEstimator, Observations
@@ -83,11 +83,10 @@ def free_names(model: Hedonic, settings: Estimate) -> list[str]:
 def parameters(model: Hedonic, free: list[str]) -> list[Parameter]:
     """Return every parameter, bounded to where utility falls with rent and is concave."""
     households, age_scale = model.households, float(model.age_scale)
-    oldest = float(np.max(np.asarray(households.age) - np.asarray(households.tenure))) + model.numerics.horizon - 1
     size = np.sqrt(np.mean(np.asarray(households.attributes) ** 2, axis=0)) + 1e-12
     bounds = {name: domain.bounds for name, domain in model.domains().items()} | {"attribute_prices": POSITIVE}
     bounds |= dict.fromkeys(("rent_linear", "rent_quadratic", "attribute_curvature"), _NEGATIVE)
-    bounds["age_taste"] = Bounds(-age_scale / oldest)
+    bounds["age_taste"] = Bounds(model.lowest_age_taste())
     scales = {
         f"attribute_age[{name}]": age_scale / 100 * size[0] / x
         for name, x in zip(model.attribute_names, size, strict=True)
@@ -97,6 +96,12 @@ def parameters(model: Hedonic, free: list[str]) -> list[Parameter]:
         Parameter(name, value, bounds[family(name)], scales.get(name, 1.0), name in free)
         for name, value in parameter_values(model).items()
     ]
+
+
+def likelihood_problem(model: Hedonic, settings: Estimate) -> LikelihoodProblem:
+    """Return what `estimate_likelihood` needs to start from a model's values, with its prices taken as given."""
+    likelihood, free = HedonicLikelihood(model, settings.sampling), parameters(model, free_names(model, settings))
+    return LikelihoodProblem(likelihood, free, model.weights, scores=likelihood.scores, probes=likelihood.probes)
 
 
 def estimator(inputs: Inputs, model: Hedonic, clusters: NDArray | None) -> tuple[LikelihoodEstimator, list[str]]:

@@ -1,5 +1,6 @@
 """The likelihood of the decisions to move, with tastes recovered afresh at every point."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -51,6 +52,14 @@ class HedonicLikelihood(Likelihood):
     def scores(self, parameters: Float[Array, " parameter"]) -> Float[Array, "household parameter"]:
         """Return every score by one reverse pass a household, whatever the number of parameters."""
         return self._survey().with_scores(parameters)[1]
+
+    def probes(self, estimate: Mapping[str, float]) -> list[dict[str, float]]:
+        """Look at the other end of the ridge along which age_taste trades against rent_linear and the curvatures.
+
+        It can have one peak where the taste for housing falls with age and another where it rises.
+        """
+        lowest = self.template.lowest_age_taste()
+        return [{"age_taste": 0.55 * lowest if estimate["age_taste"] > 0.2 * lowest else -lowest}]
 
 
 class _Survey(eqx.Module):

@@ -128,6 +128,13 @@ class Hedonic(Model):
         """The static hedonic regression."""
         return RentRegression(self.households.entry_rent(self.relative_rent_growth), self.households.attributes)
 
+    def lowest_age_taste(self) -> float:
+        """Return the age_taste at which the oldest entrant's taste for housing reaches 0 in the last year."""
+        oldest = (
+            np.max(np.asarray(self.households.age) - np.asarray(self.households.tenure)) + self.numerics.horizon - 1
+        )
+        return -float(self.age_scale) / float(oldest)
+
     def solve(self) -> HedonicSolution:
         """Recover each household's tastes from its choice of dwelling. A scenario keeps those of its baseline."""
         if self.held is not None:

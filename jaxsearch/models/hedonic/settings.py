@@ -20,11 +20,13 @@ class Params(Settings):
     relative_rent_growth: float = Field(gt=-1)
     """The yearly growth of a sitting tenant's rent, relative to market rents."""
     discount_factor: float = Field(default=0.95, ge=0, le=1)
+    """The weight of next year's utility."""
     age_scale: float = Field(default=100.0, gt=0)
     """Age is divided by this in tastes."""
     rent_linear: float | None = None
     """The utility of rent r is rent_linear r + rent_quadratic r^2 / 2."""
     rent_quadratic: float | None = None
+    """The second derivative of utility in rent. It must be below 0 for a dwelling to be a maximum."""
     age_taste: float | None = None
     """The utility of the dwelling is multiplied by 1 + age_taste age / age_scale."""
     attribute_curvature: list[float] | None = None
@@ -34,6 +36,7 @@ class Params(Settings):
     move_constant: float | None = None
     """The value of leaving is move_constant + move_log_age log(age)."""
     move_log_age: float | None = None
+    """The slope of the value of leaving in the log of age."""
 
 
 class Numerics(Settings):
@@ -70,7 +73,9 @@ class Simulate(Settings):
     """A survey of tenants, in the baseline and in every counterfactual."""
 
     households: int = Field(default=8288, ge=1)
+    """The size of the simulated survey."""
     seed: int = Field(default=0, ge=0)
+    """The seed of the simulated survey."""
     sampling: Literal["stock", "flow"] = "stock"
     """A cross-section of sitting tenants, or a cohort with one row for the last year of each stay."""
     entrants: Literal["synthetic", "sample"] = "synthetic"

@@ -1,11 +1,9 @@
-"""The reference survey as a model, and the estimation problem of any model."""
+"""The reference survey as a model."""
 
 import jax.numpy as jnp
 import pandas as pd
 
-from jaxsearch.inference.likelihood import LikelihoodProblem
-from jaxsearch.models.hedonic.estimation import free_names, parameters
-from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
+from jaxsearch.models.hedonic.likelihood import parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES
 from jaxsearch.models.hedonic.synthetic import TRUTH
@@ -22,8 +20,3 @@ def build(survey=None, **changes):
 
 def vector(model):
     return jnp.asarray(list(parameter_values(model).values()))
-
-
-def problem(model, settings):
-    likelihood = HedonicLikelihood(model, settings.sampling)
-    return LikelihoodProblem(likelihood, parameters(model, free_names(model, settings)), scores=likelihood.scores)

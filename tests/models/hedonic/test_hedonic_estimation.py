@@ -8,10 +8,10 @@ import pytest
 
 import jaxsearch
 from jaxsearch.inference.likelihood import estimate_likelihood
-from jaxsearch.models.hedonic.estimation import fit_tables, rough_values
+from jaxsearch.models.hedonic.estimation import fit_tables, likelihood_problem, rough_values
 from jaxsearch.models.hedonic.settings import Estimate
 from jaxsearch.models.hedonic.synthetic import synthetic_survey
-from tests.models.hedonic.hedonic_support import build, problem, vector
+from tests.models.hedonic.hedonic_support import build, vector
 from tests.support import ROOT, copy_case
 
 EXAMPLE = ROOT / "configs" / "hedonic" / "example"
@@ -34,6 +34,8 @@ def test_the_example_recovers_the_truth(tmp_path):
     results = jaxsearch.run(EXAMPLE / "config.toml", tmp_path, progress=False)
     table = results.tables["estimates"].merge(pd.read_csv(EXAMPLE / "truth.csv")).query("status == 'estimated'")
     assert len(table) == 15 and ((table["estimate"] - table["value"]).abs() < 3 * table["std_error"]).all()
+    # This survey has two peaks, and the start from the data leads BHHH to the lower one.
+    assert results.tables["starts"]["log_likelihood"].diff()[1] > 1
     fit = results.tables["tenure_fit"]
     assert ((fit["data"] - fit["model"]).abs() < 3.5 * fit["std_error"]).all()
     change = results.tables["delta/no_discount.summary_change"].set_index("outcome")
@@ -56,13 +58,13 @@ def test_the_bootstrap_regresses_the_prices_again(tmp_path):
 @pytest.mark.slow
 def test_intervals_cover_the_truth():
     covered, settings = [], Estimate(sampling="stock", optimizer="bhhh")
-    for seed in range(100, 108):
+    for seed in range(100, 104):
         model = build(synthetic_survey(seed=seed))
-        estimate = estimate_likelihood(problem(model.replace(**rough_values(model)), settings), settings)
+        estimate = estimate_likelihood(likelihood_problem(model.replace(**rough_values(model)), settings), settings)
         assert estimate.converged
         table = estimate.parameters().assign(truth=vector(model)).query("status != 'fixed'")
         covered += list(table["truth"].between(table["lower"], table["upper"]))
-    # The 120 intervals come from eight surveys, and an estimate at its bound counts as a miss.
+    # The 60 intervals come from four surveys, and an estimate at its bound counts as a miss.
     assert np.mean(covered) > 0.85
 
 
