@@ -1,6 +1,6 @@
 """Calibration: matching any outcomes to the `targets` table, with gradients through the equilibrium."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.inference.moments import Moments
 from jaxsearch.inference.parameters import Parameter, family
+from jaxsearch.models.core.fields import cell_name, field_parameters, with_fields
+from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.moment_estimator import MomentEstimator, Parametrisation, Targets
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.lifecycle import outcomes
@@ -23,7 +25,7 @@ from jaxsearch.models.lifecycle.model import Lifecycle
 
 TARGETS = Schema(
     (
-        Column("statistic", "id"),
+        Column("outcome", "id"),
         Column("age_min", bounds=NON_NEGATIVE, required=False, blank=True),
         Column("age_max", bounds=NON_NEGATIVE, required=False, blank=True),
         Column("neighbourhood", "id", required=False, blank=True),
@@ -36,25 +38,19 @@ _SCOPES = {
     "age": ("a band of ages", outcomes.BY_AGE),
     "neighbourhood": ("a neighbourhood", outcomes.BY_NEIGHBOURHOOD),
 }
-# In units of utility, in which this is a large change.
-_UTILITY_SCALES = {"amenity": 0.2, "moving_disutility": 0.2}
 
 
 class Calibration(Parametrisation):
-    """Some entries of some parameters, and moments that are weighted sums of one outcome each."""
+    """Some fields as the parameters, and moments that are each a weighted sum of one outcome, as a band of ages is."""
 
     template: Lifecycle
-    entries: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    fields: tuple[str, ...] = eqx.field(static=True)
     columns: tuple[tuple[str, str], ...] = eqx.field(static=True)
-    """The scope and the statistic of each moment."""
+    """The scope and the outcome of each moment."""
     weights: tuple[Array, ...]
 
-    @eqx.filter_jit
-    def build(self, parameters: Float[Array, " parameter"]) -> Lifecycle:
-        fields = {name: getattr(self.template, name) for name, _ in self.entries}
-        for position, (name, index) in enumerate(self.entries):
-            fields[name] = fields[name].at[index].set(parameters[position])
-        return self.template.replace(**fields)
+    def build(self, parameters: Float[Array, " parameter"]) -> Model:
+        return with_fields(self.template, self.fields, parameters)
 
     def moments(self, model: Lifecycle, solution: LifecycleSolution) -> Float[Array, " moment"]:
         terms = stationary_terms(model, solution.unknowns)
@@ -77,71 +73,45 @@ def band_weights(model: Lifecycle, youngest: float, oldest: float) -> NDArray:
 def _target(model: Lifecycle, table: Table, row: int) -> tuple[str, tuple[str, str], NDArray]:
     """Return the name of a row's moment, its column, and its weight on each cell of that column."""
     cells = table.frame.iloc[row]
-    statistic, place = cells["statistic"], cells.get("neighbourhood")
+    outcome, place = cells["outcome"], cells.get("neighbourhood")
     youngest, oldest = cells.get("age_min", np.nan), cells.get("age_max", np.nan)
     banded, placed = pd.notna(youngest) or pd.notna(oldest), pd.notna(place)
     if banded and placed:
         table.fail(row, "a target has both ages and a neighbourhood. Leave one of them blank.")
     scope = "age" if banded else "neighbourhood" if placed else "economy"
     what, known = _SCOPES[scope]
-    if statistic not in known:
-        table.fail(row, f"{statistic!r} is not a statistic of {what}. {suggest(statistic, known)}")
+    if outcome not in known:
+        table.fail(row, f"{outcome!r} is not an outcome of {what}. {suggest(outcome, known)}")
     if placed:
         if place not in model.neighbourhoods:
             table.fail(row, f"neighbourhood {place!r} is not in the model. {suggest(place, model.neighbourhoods)}")
-        return f"{statistic}[{place}]", (scope, statistic), 1.0 * (np.array(model.neighbourhoods) == place)
+        return f"{outcome}[{place}]", (scope, outcome), 1.0 * (np.array(model.neighbourhoods) == place)
     if not banded:
-        return statistic, (scope, statistic), np.ones(())
+        return outcome, (scope, outcome), np.ones(())
     youngest, oldest = model.calendar.ages[0] if pd.isna(youngest) else youngest, np.inf if pd.isna(oldest) else oldest
-    if statistic == "population":
+    if outcome == "population":
         table.fail(row, "the population of an age follows from survival alone, so it cannot be a target.")
     if not (weights := band_weights(model, youngest, oldest)).any():
         table.fail(row, f"no period of the ages table lies between age_min {youngest:g} and age_max {oldest:g}.")
     band = f"{youngest:g}+" if np.isinf(oldest) else f"{youngest:g}-{oldest:g}"
-    return f"{statistic}[{band}]", (scope, statistic), weights / weights.sum()
+    return f"{outcome}[{band}]", (scope, outcome), weights / weights.sum()
 
 
-def _entries(model: Lifecycle) -> Mapping[str, tuple[str, tuple[int, ...]]]:
-    """Name every entry of every parameter."""
-    found: dict[str, tuple[str, tuple[int, ...]]] = {}
-    for name, domain in model.domains().items():
-        if domain.axes:
-            found |= {f"{name}[{label}]": (name, (i,)) for i, label in enumerate(model.labels[domain.axes[0]])}
-        else:
-            found[name] = (name, ())
-    return found
-
-
-def _parameters(model: Lifecycle, free: Sequence[str]) -> list[Parameter]:
-    entries, domains = _entries(model), model.domains()
-    for name in (name for name in free if name not in entries and name not in domains):
-        raise InputError(
-            f"estimate.free names {name!r}, which is not a parameter. {suggest(name, [*domains, *entries])}"
-        )
-    if "world_interest_rate" in free and not model.is_open:
-        raise InputError(
-            "estimate.free names world_interest_rate, but the economy is closed. Give it a value in [params]."
-        )
-    chosen = [label for label in entries if label in free or family(label) in free]
+def _parameters(model: Lifecycle, free: Sequence[str]) -> tuple[tuple[str, ...], list[Parameter]]:
+    fields, parameters = field_parameters(model, free)
+    if "world_interest_rate" in fields and not model.is_open:
+        raise InputError("estimate.free names world_interest_rate, but the economy is closed. Set it in [params].")
+    if sum(p.free for p in parameters if family(p.name) == "amenity") < len(model.neighbourhoods):
+        return fields, parameters
     # Only differences in amenity move anyone, so the largest neighbourhood keeps its own.
-    every_amenity = sum(family(label) == "amenity" for label in chosen) == len(model.neighbourhoods)
-    anchor = f"amenity[{model.neighbourhoods[int(np.argmax(np.asarray(model.weight)))]}]" if every_amenity else None
-    return [
-        Parameter(
-            label,
-            float(np.asarray(getattr(model, name))[index]),
-            domains[name].bounds,
-            _UTILITY_SCALES.get(name, 1.0),
-            free=label != anchor,
-        )
-        for label, (name, index) in ((label, entries[label]) for label in chosen)
-    ]
+    anchor = cell_name("amenity", [model.neighbourhoods[np.asarray(model.weight).argmax()]])
+    return fields, [p._replace(free=False) if p.name == anchor else p for p in parameters]
 
 
 def load_calibration(inputs: Inputs, model: Lifecycle) -> MomentEstimator:
     """Read the targets, and start each free parameter at its value in the model."""
     table = inputs.read("targets", TARGETS)
-    order = [name for name in ("statistic", "age_min", "age_max", "neighbourhood") if name in table.frame]
+    order = [name for name in ("outcome", "age_min", "age_max", "neighbourhood") if name in table.frame]
     table = Table(table.frame.sort_values(order), table.origin)
     names, columns, weights = zip(*(_target(model, table, row) for row in range(len(table.frame))), strict=True)
     if (repeated := pd.Series(names).duplicated()).any():
@@ -153,8 +123,6 @@ def load_calibration(inputs: Inputs, model: Lifecycle) -> MomentEstimator:
         resampling="drawing each target from a normal law with its standard error",
         review=lambda *_: ({}, []),
     )
-    parameters, entries = _parameters(model, inputs.config.estimate.free), _entries(model)
-    calibration = Calibration(
-        model, tuple(entries[p.name] for p in parameters), columns, tuple(map(jnp.asarray, weights))
-    )
+    fields, parameters = _parameters(model, inputs.config.estimate.free)
+    calibration = Calibration(model, fields, columns, tuple(map(jnp.asarray, weights)))
     return MomentEstimator(inputs, calibration, parameters, targets)

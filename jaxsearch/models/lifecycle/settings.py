@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field, PositiveFloat
 
 from jaxsearch.inference.minimise import Optimizer
-from jaxsearch.inference.smm import MomentSettings
+from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.settings import Settings
 
 
@@ -19,11 +19,13 @@ class Params(Settings):
     parent_age_min: float = 25
     """Households raise children in the periods that start from this age to `parent_age_max`."""
     parent_age_max: float = 55
+    """The last age at which a period of raising children can start."""
     inheritance_age: float = 50
     """The inheritance arrives in the first period that starts at this age or later, but never in the first of life."""
     discount_factor: float = 0.95
+    """The weight of next year against this one."""
     risk_aversion: float = 2.0
-    """1 is log utility."""
+    """Relative risk aversion. 1 is log utility."""
     housing_share: float = 0.3
     """The Cobb-Douglas weight of housing."""
     ownership_premium: float = 0.08
@@ -33,8 +35,9 @@ class Params(Settings):
     bequest_weight: float = 0.25
     """The weight of the utility of an estate after tax."""
     bequest_shift: float = 0.2
-    """Added to an estate in that utility, which makes bequests a luxury."""
+    """Added to an estate in the utility of bequests, which makes bequests a luxury."""
     moving_disutility: float = 0.0
+    """The utility that a move costs. Entrants do not bear it."""
     dwelling_taste_scale: float = 0.05
     """The scale of the taste shocks on moving and on dwellings."""
     saving_taste_scale: float = 0.02
@@ -42,51 +45,65 @@ class Params(Settings):
     amenity_scale: float = 1.0
     """A factor on every amenity: one number with which to match the spread of prices."""
     dwelling_sizes: tuple[PositiveFloat, ...] = Field(default=(0.3, 0.8, 1.6), min_length=1)
+    """The sizes on offer, to rent or to own. They must lie on both sides of the housing stock per household."""
     down_payment: float = 0.3
     """The share of a dwelling's value that cannot be borrowed."""
     transaction_cost: float = 0.01
     """The share of a dwelling's value that is lost in a sale."""
     housing_depreciation: float = 0.015
+    """Yearly upkeep, as a share of a dwelling's value."""
     owner_tax: float = 0.005
-    """On the value of an owned dwelling."""
+    """The yearly tax on the value of an owned dwelling."""
     landlord_tax: float = 0.003
-    """On the value of a rented dwelling."""
+    """The yearly tax on the value of a rented dwelling."""
     rent_tax: float = 0.016
+    """The tax that tenants pay, as a share of rent."""
     income_tax: float = 0.2
+    """The tax rate on pay."""
     interest_tax: float = 0.07
+    """The tax rate on interest received."""
     bequest_tax: float = 0.0
+    """The tax rate on estates."""
     bequest_tax_local_share: float = 1.0
-    """The share of that tax that goes to the schools of the neighbourhood of death. The rest is federal."""
+    """The share of the bequest tax that goes to the schools of the neighbourhood of death. The rest is federal."""
     benefit_replacement: float = 0.8
+    """Unemployment benefit over pay after tax."""
     pension_replacement: float = 0.3
+    """The pension over pay after tax at an age productivity of 1 and a social capital of 0.5."""
     capital_share: float = 0.32
+    """Capital's exponent in Cobb-Douglas production."""
     capital_depreciation: float = 0.013
+    """The share of capital that wears out in a year."""
     total_factor_productivity: float = 1.5
+    """The factor on output per period."""
     world_interest_rate: float | None = None
     """Opens the economy at this rate. Without it, the rate clears the market for capital."""
     layoff_rate: float = 0.04
+    """The yearly rate at which jobs end."""
     job_finding_rate: float = 0.35
-    """At an education index and a social capital of one half."""
+    """The yearly rate of finding a job, at an education index and a social capital of one half."""
     job_finding_education: float = 1.0
-    """The slope of the log of that rate in the education index."""
+    """The slope of the log job-finding rate in the education index."""
     job_finding_social_capital: float = 2.0
-    """Its slope in the neighbourhood's social capital."""
+    """The slope of the log job-finding rate in the neighbourhood's social capital."""
     ability_levels: tuple[float, ...] = Field(default=(0.2, 0.5, 0.8), min_length=1)
+    """The abilities that a household can have, from 0 to 1."""
     ability_shares: tuple[PositiveFloat, ...] = (0.3, 0.4, 0.3)
+    """The share of each ability, up to a factor."""
     ability_persistence: float = 0.3
     """The probability that a child takes the parent's ability, and not a new draw."""
     education_levels: int = Field(default=3, ge=2)
-    """Equal steps from 9 to 20 years of schooling."""
+    """The number of levels of education, in equal steps from 9 to 20 years of schooling."""
     education_ability_weight: float = 0.5
     """The weight of ability, against the neighbourhood of birth, in a child's education."""
     school_weight: float = 0.5
-    """The weight of schools, against social capital, in the neighbourhood's part."""
+    """The weight of schools, against social capital, in the neighbourhood's part of a child's education."""
     school_half_saturation: float = 0.05
     """The spending per resident at which schools have half of their greatest effect."""
     productivity_weights: tuple[float, float, float, float] = (0.2, 0.2, 0.2, 0.4)
-    """Of age, ability, social capital and education."""
+    """The weights in a worker's efficiency of age, ability, social capital and education."""
     social_capital_weights: tuple[float, float, float] = (0.55, 0.30, 0.15)
-    """Of residents' education, employment and ownership."""
+    """The weights in social capital of residents' education, employment and ownership."""
     diversity_quota: float = 0.0
     """The least share of each neighbourhood's residents who have the lowest education."""
 
@@ -95,6 +112,7 @@ class Numerics(Settings):
     """The wealth grid and the solver."""
 
     wealth_points: int = Field(default=50, ge=4)
+    """The number of nodes of the wealth grid."""
     wealth_max: float = Field(default=20.0, gt=0)
     """The top of the grid. Anything above is cut off, and reported as `grid_overflow`."""
     wealth_curvature: float = Field(default=2.0, ge=1)
@@ -102,27 +120,29 @@ class Numerics(Settings):
     grid_tolerance: float | None = Field(default=None, gt=0)
     """Halve the grid's steps until outcomes have this relative error. Without it, the grid is used as given."""
     tolerance: float = Field(default=1e-10, gt=0)
+    """A solve has converged when a pass moves no unknown by more than this."""
     max_iterations: int = Field(default=300, ge=1)
+    """The most passes over all ages, in a solve or a path."""
     saving_sum: Literal["product", "logsumexp"] = "product"
     """How to sum over savings: by a matrix product, or in logs, which is slower and cannot underflow."""
     neighbourhood_types: int | None = Field(default=None, ge=1)
     """Group the neighbourhoods into at most this many weighted types."""
 
 
-class Estimate(MomentSettings):
+class Estimate(FieldSettings):
     """Calibration to the `targets` table."""
 
-    free: list[str] = Field(min_length=1)
-    """The parameters to calibrate: a name, which stands for all its entries, or one entry such as `amenity[park]`."""
     optimizer: Optimizer = "levenberg-marquardt"
+    """With few free parameters, Levenberg-Marquardt needs the fewest solves."""
 
 
 class Simulate(Settings):
     """A panel of parents and children, in the baseline and in every counterfactual."""
 
     households: int = Field(default=100_000, ge=100)
-    """In each of the two generations."""
+    """The households in each of the two generations."""
     seed: int = Field(default=0, ge=0)
+    """The seed of every draw of the panel."""
     age: int | None = None
     """The age at which wealth is ranked. The default is the last working period, or that of inheritance if later."""
     panel: bool = False
@@ -133,7 +153,8 @@ class Transition(Settings):
     """Paths with perfect foresight, from the baseline to counterfactuals that come as a surprise."""
 
     periods: int = Field(default=30, ge=2)
-    """After this many, the economy is taken to be stationary."""
+    """After this many periods, the economy is taken to be stationary."""
     counterfactuals: list[str] | None = None
-    """The default is all of them."""
+    """The counterfactuals that get a path. The default is all of them."""
     tolerance: float = Field(default=1e-8, gt=0)
+    """A path has converged when a pass moves no unknown by more than this."""

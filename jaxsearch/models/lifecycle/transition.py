@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.scenarios import Edits
 from jaxsearch.models.core.study import Stage
 from jaxsearch.models.lifecycle import diagnostics
@@ -34,9 +34,9 @@ def path_stages(config: Any) -> dict[str, Callable[[Lifecycle], Stage]]:
 
 
 def _path_stage(scenario: Any, settings: Transition, model: Lifecycle) -> Stage:
-    initial = solve(model)
+    initial = solved(model)
     changed = cast(Lifecycle, Edits(model, scenario.changes).after(model, initial))
-    if not (final := solve(changed)).converged:
+    if not (final := solved(changed)).converged:
         return Stage(failure=f"On the baseline's grid, the path has no end. {changed.explain_failure(final)}")
     path = solve_path(model, initial, changed, final, settings.periods, settings.tolerance)
     residual, passes, gap = float(path.residual), int(path.iterations), float(path.horizon_gap)
