@@ -1,10 +1,12 @@
 """The stochastic simulation, with local conditions held at their steady state, and its moments."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsearch.models.sorting.entry import Entry
@@ -141,32 +143,44 @@ def _run(
     mass, productivity = rules.mass, shock_chain(model)[0]
     weights = mass[:, :, None] * flows.output
 
+    @partial(jax.checkpoint, prevent_cse=False)
     def period(stocks: tuple[Array, Array], today: tuple[Array, Array]) -> tuple[tuple[Array, Array], tuple]:
-        (spells, employed), (state, surplus) = stocks, today
+        state, surplus = today
         poaching = jax.tree.map(
-            lambda table: jax.lax.dynamic_index_in_dim(table, state, keepdims=False, allow_negative_indices=False),
+            lambda table: jax.lax.dynamic_index_in_dim(table, state, 0, False, allow_negative_indices=False),
             rules.poaching,
         )
-        now = run_period(model, rules._replace(surplus=surplus, poaching=poaching), spells[0], employed)
-        waiting = 1 - now.hiring.sum(axis=2)
-        spells = jnp.concatenate([now.unemployed[None], relocate(rules.direction, spells[:-1]) * waiting])
+        now = run_period(model, rules._replace(surplus=surplus, poaching=poaching), *stocks)
         quits = (now.kept * (now.quit_near + now.quit_far)).sum(axis=2)
-        by_type = jnp.stack([now.unemployed, now.seekers, now.fired, quits, *(spells[d - 1] for d in durations)])
+        by_type = jnp.stack([now.unemployed, now.seekers, now.fired, quits, now.hiring.sum(axis=2)])
         by_firm = (mass[:, :, None] * now.employed).sum(axis=0), (weights * now.employed).sum(axis=0)
-        drift = jnp.zeros(2)
-        if len(model.locations) > 1:
-            drift = jax.lax.stop_gradient(
-                jnp.abs(local_conditions(model, now.shares) / solution.conditions - 1).max(axis=0)
-            )
-        totals = by_type.reshape(len(by_type), -1) @ jnp.broadcast_to(mass, quits.shape).ravel()
-        return (spells, now.employed), (totals, *by_firm, now.market.tightness * now.market.searchers, drift)
+        residents = now.unemployed + now.employed.sum(axis=2) if len(model.locations) > 1 else None
+        return (now.unemployed, now.employed), (
+            by_type,
+            *by_firm,
+            now.market.tightness * now.market.searchers,
+            residents,
+        )
 
-    def block(stocks: tuple[Array, Array], states: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    @partial(jax.checkpoint, prevent_cse=False)
+    def lengthen(spells: Array, unemployed: Array, finding: Array) -> tuple[Array, list[Array]]:
+        def advance(spells: Array, today: tuple[Array, Array]) -> tuple[Array, Array]:
+            spells = jnp.concatenate([today[0][None], relocate(rules.direction, spells[:-1]) * (1 - today[1])])
+            return spells, spells[np.array(durations) - 1]
+
+        spells, lasting = jax.lax.scan(advance, spells, (unemployed, finding))
+        return spells, list((mass * lasting).sum(axis=(2, 3)).T)
+
+    def block(carry: tuple[Any, Array], states: Array) -> tuple[tuple[Any, Array], tuple[Array, Array]]:
         # Taking a block's surpluses at once keeps the gradient from adding a whole table of them each period.
         surplus = rules.surplus.at[states].get(mode="promise_in_bounds")
-        stocks, found = jax.lax.scan(jax.checkpoint(period, prevent_cse=False), stocks, (states, surplus))
-        totals, jobs, output, vacancies, drift = found
-        unemployment, seekers, fired, quits, *long_term = totals.T
+        stocks, (by_type, jobs, output, vacancies, residents) = jax.lax.scan(period, carry[0], (states, surplus))
+        spells, long_term = lengthen(carry[1], by_type[:, 0], by_type[:, 4]) if durations else (carry[1], [])
+        unemployment, seekers, fired, quits = (mass * by_type[:, :4]).sum(axis=(2, 3)).T
+        drift = jnp.zeros((BLOCK, 2))
+        if residents is not None:
+            implied = jax.vmap(partial(local_conditions, model))(residents[..., None])
+            drift = jax.lax.stop_gradient(jnp.abs(implied / solution.conditions - 1).max(axis=1))
         total_jobs, total_output = jobs.sum(axis=(1, 2)), output.sum(axis=(1, 2))
         mean = total_output / jnp.maximum(total_jobs, TINY)
         spread = (jobs * (output / jnp.maximum(jobs, TINY) - mean[:, None, None]) ** 2).sum(axis=(1, 2))
@@ -183,10 +197,10 @@ def _run(
             ratio(root(spread * total_jobs), total_output),
             *long_term,
         ]
-        return stocks, (jnp.stack(series, axis=1), drift)
+        return (stocks, spells), (jnp.stack(series, axis=1), drift)
 
     blocks = jnp.pad(path, (0, -len(path) % BLOCK), mode="edge").reshape(-1, BLOCK)
-    series, drift = jax.lax.scan(block, (spells, solution.shares[:, :, 1:]), blocks)[1]
+    series, drift = jax.lax.scan(block, ((solution.shares[:, :, 0], solution.shares[:, :, 1:]), spells), blocks)[1]
     return series.reshape(blocks.size, -1)[: len(path)], drift.reshape(blocks.size, -1)[: len(path)]
 
 

@@ -23,7 +23,7 @@ def needs(config: Any, model: Sorting, sampling: Sampling | None, periods: int) 
         advice = "Lower numerics.shock_states, the numbers of types or simulate.periods, or drop the `moves` table."
         found.append(Need("Simulating the cycle", cycle, advice))
         if config.estimate:
-            kept = config.estimate.simulations * periods * (2 * cells + spells)
+            kept = config.estimate.simulations * periods * (2 * cells + spells / BLOCK)
             drawn = 400 * periods * max(20, config.estimate.simulations)
             found.append(Need("Differentiating the cycle", 2 * cycle + kept + drawn, advice))
     if config.simulate and (length := config.simulate.transition_periods):

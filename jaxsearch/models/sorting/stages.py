@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
-from jaxsearch.models.core.model import evaluate_outcomes, solve
+from jaxsearch.models.core.model import evaluate_outcomes
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.scenarios import Edits
 from jaxsearch.models.core.study import Stage
 from jaxsearch.models.sorting.cycle import STATISTICS, Sampling, simulate
@@ -28,11 +29,11 @@ run_transition = eqx.filter_jit(transition)
 
 
 def _scenarios(config: Any, model: Sorting) -> Iterator[tuple[str, Sorting, SteadyState]]:
-    baseline = solve(model)
+    baseline = solved(model)
     yield BASELINE, model, baseline
     for scenario in config.counterfactual:
         changed = Edits(model, scenario.changes).after(model, baseline)
-        yield scenario.name, changed, solve(changed)
+        yield scenario.name, changed, solved(changed)
 
 
 def _locations(model: Sorting, solution: SteadyState) -> pd.DataFrame:
@@ -73,9 +74,11 @@ def _stability_warning(name: str, found: Stability) -> str | None:
     subject = "The baseline steady state" if name == BASELINE else f"The steady state of {name!r}"
     values = f"{found.conditions:.3g} for local conditions and {found.entry:.3g} for free entry"
     if found.verdict == "unstable":
+        held = " With free entry above 1, congestion that responds at once may still hold it." * (found.entry > 1)
         return (
-            f"{subject} is unstable: its largest eigenvalues are {values}, and above 1 a small disturbance grows. Its "
-            "derivatives do not say where the economy goes. Start from a more uneven initial_population."
+            f"{subject} is unstable under slow adjustment: its largest eigenvalues are {values}, and above 1 a small "
+            f"disturbance grows.{held} Its derivatives may not say where the economy goes. Look for a stable one from "
+            "a more uneven initial_population."
         )
     if found.verdict == "unknown":
         return (
@@ -122,7 +125,7 @@ def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: 
 def paths_stage(config: Any, model: Sorting) -> Stage:
     """Compute the impulse response, and the transition to each counterfactual."""
     periods, impulse, stage = config.simulate.transition_periods, config.simulate.impulse, Stage()
-    inherited = solve(model).shares
+    inherited = solved(model).shares
     for name, changed, final in _scenarios(config, model):
         if name == BASELINE and impulse is None:
             continue

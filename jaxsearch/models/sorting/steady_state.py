@@ -1,5 +1,6 @@
 """The steady state: slow adjustment selects it, and Anderson acceleration finishes it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,9 +30,8 @@ _MEMORY = 20
 # The joint map closes this share of the gap in local conditions, which it stores divided by the same.
 _DAMPING = 0.1
 # Slow adjustment hands over at this gap, and at one 30 times smaller each time that acceleration then fails. It often
-# passes within 1e-3 of an unstable state, on which acceleration would settle. That wider gap serves only once half of
-# the sweeps are spent.
-_HANDOVER, _LATE_HANDOVER = 1e-6, 1e-3
+# passes within 1e-3 of an unstable state, on which acceleration would settle.
+_HANDOVER = 1e-6
 _ACCELERATED_SWEEPS = 150
 _SWEEPS_A_STEP = 60
 
@@ -83,6 +83,11 @@ def solve_steady_state(model: Parameters) -> SteadyState:
         shares, implied, value = sweep(model, point.shares / count, held, unit * point.relative_value)
         return _Unknowns(count * shares, point.conditions + implied - held, value / unit)
 
+    conditions_slowly, distribution_slowly = (
+        partial(_move_conditions, model, unit),
+        partial(_move_distribution, model, unit),
+    )
+
     def solver(first: _Unknowns) -> FixedPoint:
         def unfinished(state: tuple[_Unknowns, FixedPoint, Array, Array]) -> Array:
             _, found, _, hopeful = state
@@ -90,7 +95,10 @@ def solve_steady_state(model: Parameters) -> SteadyState:
 
         def attempt(state: tuple[_Unknowns, FixedPoint, Array, Array]) -> tuple[_Unknowns, FixedPoint, Array, Array]:
             point, before, handover, _ = state
-            point, gap, used, hopeful = _adjust(model, point, unit, handover, before.iterations)
+            adjusted = jax.lax.cond(
+                before.iterations == 0, conditions_slowly, distribution_slowly, point, handover, before.iterations
+            )
+            point, gap, used, hopeful = adjusted
             sweeps = min(_ACCELERATED_SWEEPS, numerics.max_iterations)
             found = iterate(joint, point, tolerance=numerics.tolerance, max_iterations=sweeps, memory=_MEMORY)
             value = jax.tree.map(lambda a, b: jnp.where(found.converged, a, b), found.value, point)
@@ -121,15 +129,18 @@ class _Inner(NamedTuple):
     sweeps: Array
 
 
-def _adjust(
-    model: Parameters, point: _Unknowns, unit: Array, handover: Array, sweeps: Array
-) -> tuple[_Unknowns, Array, Array, Bool[Array, ""]]:
-    """Move local conditions in small steps, letting the distribution settle after each.
+class _Adjusted(NamedTuple):
+    point: _Unknowns
+    gap: Array
+    sweeps: Array
+    """Those of earlier attempts included."""
+    hopeful: Bool[Array, ""]
+    """Whether going on could help."""
 
-    Returns:
-        The point, its gap, the sweeps so far, and whether going on could help.
-    """
-    count, budget = len(model.locations), model.numerics.max_iterations
+
+def _move_conditions(model: Parameters, unit: Array, point: _Unknowns, handover: Array, sweeps: Array) -> _Adjusted:
+    """Move local conditions in small steps, letting the distribution settle after each, for up to half the sweeps."""
+    count, budget = len(model.locations), (model.numerics.max_iterations + 1) // 2
 
     def implied(conditions: Conditions, last: _Inner) -> tuple[Conditions, _Inner]:
         flows = payoffs(model, conditions)
@@ -154,11 +165,32 @@ def _adjust(
         return image, _Inner(settled.point, value, gap, last.sweeps + settled.passes)
 
     def unfinished(state: Relaxed) -> Array:
-        late = (state.carry.sweeps > budget / 2) & (sweeps == 0)
-        return (state.carry.gap > jnp.where(late, _LATE_HANDOVER, handover)) & (state.carry.sweeps < budget)
+        return (state.carry.gap > handover) & (state.carry.sweeps < budget)
 
     unknown = jnp.array(jnp.inf, float)
     inner = _Inner(point.shares, unit * point.relative_value, unknown, sweeps)
     found = relax(implied, _DAMPING * point.conditions, inner, unfinished, rate=_DAMPING, max_move=0.25)
     point = _Unknowns(found.carry.shares, found.point / _DAMPING, found.carry.value / unit)
-    return point, found.carry.gap, found.carry.sweeps, (found.rate > STALLED) & (handover > model.numerics.tolerance)
+    return _Adjusted(point, found.carry.gap, found.carry.sweeps, jnp.isfinite(found.carry.gap))
+
+
+def _move_distribution(model: Parameters, unit: Array, point: _Unknowns, handover: Array, sweeps: Array) -> _Adjusted:
+    """Move the distribution in small steps, with local conditions following at once.
+
+    Where free entry has two stable distributions at the same conditions, congestion throws the other adjustment from
+    one to the other for ever. This one comes to rest between them.
+    """
+    count, numerics = len(model.locations), model.numerics
+
+    def step(shares: Shares, value: Array) -> tuple[Shares, Array]:
+        image, _, value = sweep(model, shares / count, local_conditions(model, shares / count), value)
+        return count * image, value
+
+    def unfinished(state: Relaxed) -> Array:
+        return (state.residual > handover) & (sweeps + state.passes < numerics.max_iterations)
+
+    found = relax(step, point.shares, unit * point.relative_value, unfinished, rate=0.02, max_move=0.25)
+    point = _Unknowns(found.point, local_conditions(model, found.point / count) / _DAMPING, found.carry / unit)
+    return _Adjusted(
+        point, found.residual, sweeps + found.passes, (found.rate > STALLED) & (handover > numerics.tolerance)
+    )

@@ -21,6 +21,8 @@ _NOTES = [
     "Local Area Unemployment Statistics. One amenity and one vacancy cost for each state match them exactly.",
     "Every other parameter is illustrative and not estimated. The amenities, the vacancy costs, the sorting of skills "
     "and the counterfactual all depend on those values.",
+    "In the model the employed search every state equally, so a realistic rate of job-to-job moves would flood the "
+    "small states. employed_search is set so low that these moves are about as frequent as moves between states.",
     f"Each target's std_error is {_WEIGHT:.0%} of its value. That is a weight and not a sampling error, so the "
     "standard errors of the estimates only say how they respond to errors of that size.",
 ]
@@ -34,14 +36,14 @@ worker_share = 0.6
 output_scale = 12.0
 home_share = 0.7
 separation_rate = 0.02
-employed_search = 0.1
+employed_search = 0.004
 matching_efficiency = 0.5
 matching_elasticity = 0.5
-vacancy_cost_scale = 16.0
+vacancy_cost_scale = 800.0
 vacancy_cost_curvature = 0.6
-direction_cost = 0.5
-moving_cost = 4.0
-spillover_strength = 0.05
+direction_cost = 0.05
+moving_cost = 0.4
+spillover_strength = 0.005
 encounter_rate = 20.0
 congestion_scale = 3.0
 
@@ -53,6 +55,7 @@ smoothing = 0.3
 
 [estimate]
 free = ["amenity", "vacancy_cost_factor"]
+unsmoothed_fit = false
 
 # Only differences in amenities matter.
 [estimate.fixed]
@@ -77,8 +80,9 @@ def prepare_us_states(folder: Path) -> Prepared:
     values = pd.DataFrame({"population": share, "unemployment_rate": states["unemployed"] / force})
     targets = values.rename_axis(columns="outcome").stack().reset_index(name="value")
     targets["std_error"] = _WEIGHT * targets["value"]
-    # Starting values: amenities that offset congestion, and vacancies that cost the same at the same tightness.
-    amenity = 3.0 * share + 0.05 * np.log(share)
+    # Starting values: amenities that offset congestion and keep small states small, and
+    # vacancies that cost the same at the same tightness.
+    amenity = 3.0 * share - 0.003 / np.sqrt(share)
     locations = {"initial_population": share, "amenity": amenity - amenity[share.idxmax()]}
     locations["vacancy_cost_factor"] = (share * len(share)) ** -0.6
     tables = {"locations": pd.DataFrame(locations).reset_index(), "targets": targets}

@@ -4,7 +4,7 @@ import equinox as eqx
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.special import xlogy
 
@@ -31,6 +31,15 @@ def masses(model, solution):
     return mass[:, :, 0], mass[:, :, 1:]
 
 
+@example(
+    spillover_strength=0,
+    congestion_scale=2,
+    moving_cost=1,
+    direction_cost=1,
+    employed_search=0,
+    vacancy_cost_curvature=0.25,
+    home_share=0.875,
+)
 @given(
     spillover_strength=st.floats(0, 1),
     congestion_scale=st.floats(0, 6),
