@@ -38,7 +38,8 @@ class Optimum(NamedTuple):
 class _Problem:
     """The objective and the slacks of the finite limits, each over its span."""
 
-    def __init__(self, linearise: Linearise, limits: NDArray) -> None:
+    def __init__(self, linearise: Linearise, limits: NDArray, radius: float) -> None:
+        self.radius = radius
         self._linearise, self._seen = linearise, dict[bytes, tuple[NDArray, NDArray]]()
         self.rows, sides = np.nonzero(np.isfinite(limits))
         self.signs, self.limits = 1.0 - 2 * sides, limits[self.rows, sides]
@@ -73,16 +74,24 @@ class _Problem:
         return np.nan_to_num((self.signs / self.spans[1 + self.rows])[:, None] * self.raw(point)[1][1 + self.rows])
 
     def judge(self, point: NDArray) -> Optimum:
-        """Solve the linearised problem. Its gain is zero exactly at a Karush-Kuhn-Tucker point."""
+        """Solve the linearised problem. Its gain is zero exactly at a Karush-Kuhn-Tucker point.
+
+        A step must gain by the gradient of every point seen within `radius`, so that a peak at a kink counts too.
+        """
         values, jacobian = self.raw(point)
         breaches, prices, gap = np.zeros(len(values) - 1), np.zeros(len(values) - 1), np.nan
         if self.defined(point):
-            slacks, box = self.slacks(point), np.column_stack([-point, 1 - point])
+            slacks, seen = self.slacks(point), [np.frombuffer(key) for key in self._seen]
+            near = [x for x in seen if np.abs(x - point).max() <= self.radius and self.defined(x)]
             np.maximum.at(breaches, self.rows, -slacks)
-            best = linprog(-jacobian[0] / self.spans[0], -self.slack_slopes(point), np.maximum(slacks, 0), bounds=box)
+            # The unknowns are the step and its gain.
+            gains = [[*self.loss(x, 0.0)[1], 1.0] for x in near]
+            rows = np.vstack([np.pad(-self.slack_slopes(point), ((0, 0), (0, 1))), gains])
+            room, box = np.pad(np.maximum(slacks, 0), (0, len(near))), np.column_stack([-point, 1 - point])
+            best = linprog(-np.eye(len(point) + 1)[-1], rows, room, bounds=[*box, (None, None)])
             if best.success:
                 gap = max(0.0, -best.fun)
-                np.add.at(prices, self.rows, self.signs * best.ineqlin.marginals * self.spans[0])
+                np.add.at(prices, self.rows, self.signs * best.ineqlin.marginals[: len(slacks)] * self.spans[0])
         return Optimum(point, values, jacobian, gap, breaches, prices / self.spans[1:] + 0.0, len(self._seen))
 
 
@@ -96,7 +105,7 @@ def maximise(linearise: Linearise, limits: NDArray, start: NDArray, tolerance: f
         tolerance: The residual at which to stop.
         max_iterations: The most steps.
     """
-    problem, point = _Problem(linearise, np.reshape(limits, (-1, 2))), start
+    problem, point = _Problem(linearise, np.reshape(limits, (-1, 2)), 0.1 * tolerance), start
     if not problem.defined(start):
         return problem.judge(start)
     # Slopes can vanish at the start, so the spans also look at a point nearby.

@@ -146,6 +146,6 @@ def _failure(best: Optimum, settings: Optimize) -> str:
         return f"No policy was found that keeps {listing(broken)} within its limits. Relax them, or widen the ranges."
     return (
         f"The search stopped with {best.gap:.3g} of the objective's span still to gain, above optimize.tolerance "
-        f"({settings.tolerance:g}). Raise optimize.max_iterations. If the best policy is at a kink of the objective, "
-        "or at the edge of those with an equilibrium, narrow the ranges or raise the tolerance."
+        f"({settings.tolerance:g}). Raise optimize.max_iterations. If the best policy is at the edge of those with "
+        "an equilibrium, narrow the ranges."
     )

@@ -157,7 +157,7 @@ def plan_policy(settings: Optimize, model: Model) -> tuple[Policy, pd.DataFrame]
     slots, rows = [], list[tuple]()
     for instrument in settings.instruments:
         mask, name, operation = instrument.mask(model), instrument.param, instrument.operation
-        axes, current = model.domains()[name].axes, np.asarray(getattr(model, name))
+        axes, current = model.domains()[name].axes, np.broadcast_to(getattr(model, name), mask.shape)
         for axis in (axis for axis in instrument.by if axis not in axes):
             raise InputError(f"`by` names {axis!r}, which is no axis of {name}. {suggest(axis, axes)}")
         varying = [axes.index(axis) for axis in axes if axis in instrument.by]

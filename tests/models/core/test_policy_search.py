@@ -49,6 +49,20 @@ def test_the_search_backs_away_from_undefined_points_and_never_calls_their_edge_
     assert beyond.residual > 0.01
 
 
+def test_a_peak_at_a_kink_converges_and_a_kink_on_a_slope_does_not_stop_the_search():
+    def tent(fall):
+        def linearise(x):
+            slope = np.where(x < 0.37, 1.0, fall)
+            return slope * (x - 0.37), slope[None]
+
+        return maximise(linearise, np.empty((0, 2)), np.zeros(1), 1e-4, 100)
+
+    assert tent(-2.0).residual <= 1e-4
+    assert tent(-2.0).point[0] == pytest.approx(0.37, abs=1e-5)
+    assert tent(-2.0).evaluations < 60
+    assert tent(0.2).point[0] == pytest.approx(1)
+
+
 def run(folder, search, estimate=False):
     return jaxsearch.run(own_model(folder, search, estimate), folder / "out", progress=False)
 
