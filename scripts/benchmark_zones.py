@@ -15,7 +15,7 @@ from jaxsearch.models.core.model import solve
 from jaxsearch.models.zones import printed
 from jaxsearch.models.zones.estimation import WorkerEstimator
 from jaxsearch.models.zones.model import Zones
-from jaxsearch.models.zones.parametrisation import ByMarket
+from jaxsearch.models.zones.parametrisation import ByMarket, WorkerLikelihood
 from jaxsearch.models.zones.synthetic import SURVEY, prepare_cities, thesis_cities
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.devices import enable_cache
@@ -24,8 +24,8 @@ from scripts.timing import Scoreboard, seconds
 from tests.baselines.zones import Likelihood
 
 SAMPLERS = {
-    "metropolis": SamplerSettings(sampler="metropolis", chains=2, warmup=2500, draws=15_000),
-    "nuts": SamplerSettings(sampler="nuts", chains=2, warmup=60, draws=150, max_tree_depth=6),
+    "metropolis": SamplerSettings(sampler="metropolis", chains=2, warmup=1000, draws=5000),
+    "nuts": SamplerSettings(sampler="nuts", chains=2, warmup=40, draws=80, max_tree_depth=5),
 }
 
 
@@ -56,20 +56,25 @@ def likelihood(board: Scoreboard, economy: Zones, estimator: WorkerEstimator) ->
     board.add("Speed-up on NumPy differences, all cities at once", theirs * (1 + start.shape[1]) / gradient, "times")
 
 
-def sampler(board: Scoreboard, estimator: WorkerEstimator, name: str) -> None:
-    """Count the effective draws of each parameter for each second after the warm-up."""
+def sampler(board: Scoreboard, economy: Zones, estimator: WorkerEstimator, name: str) -> None:
+    """Count the effective draws of each parameter for each second of processor time after the warm-up."""
     by_market = ByMarket(estimator.likelihood, estimator.space)
     start = by_market.positions(estimator.space.unconstrain(estimator.space.start))
     posterior = sample(by_market, start, SAMPLERS[name], estimator.prior(by_market))
-    draws, time = by_market.raw(posterior.draws), posterior.seconds["draws"]
+    draws, time = by_market.raw(posterior.draws), posterior.seconds["draws_cpu"]
     sizes = bulk_size(draws)
     board.add(f"{name}: mode and warm-up, with compiling", posterior.seconds["mode"] + posterior.seconds["warmup"], "s")
-    board.add(f"{name}: {SAMPLERS[name].chains} chains of {SAMPLERS[name].draws:,} steps", time, "s")
-    board.add(f"{name}: effective samples a second, median parameter", np.median(sizes) / time)
+    board.add(f"{name}: {SAMPLERS[name].chains} chains of {SAMPLERS[name].draws:,} steps", time, "CPU-s")
+    board.add(f"{name}: effective samples a CPU-second, median parameter", np.median(sizes) / time)
     board.add(f"{name}: the same, worst parameter", sizes.min() / time)
     board.add(f"{name}: median R-hat less 1", np.median(r_hat(draws)) - 1)
     board.add(f"{name}: largest R-hat less 1", r_hat(draws).max() - 1)
     board.add(f"{name}: evaluations a step", np.mean(posterior.report.evaluations))
+    truth = WorkerLikelihood(economy).named_values()
+    rates = {i: truth[p] for i, p in enumerate(estimator.space.free_names) if p.startswith(("offer_rate", "job_"))}
+    lower, upper = np.exp(np.quantile(draws[..., list(rates)], [0.025, 0.975], axis=(0, 1)))
+    covered = (lower < list(rates.values())) & (upper > list(rates.values()))
+    board.add(f"{name}: 95% intervals of the {len(rates)} rates that hold the truth", 100 * covered.mean(), "%")
 
 
 def main() -> None:
@@ -82,7 +87,7 @@ def main() -> None:
     board, economy = Scoreboard(), thesis_cities()
     estimator = thesis_problem(economy, not args.known_skills)
     for part in args.only:
-        likelihood(board, economy, estimator) if part == "likelihood" else sampler(board, estimator, part)
+        likelihood(board, economy, estimator) if part == "likelihood" else sampler(board, economy, estimator, part)
 
 
 if __name__ == "__main__":

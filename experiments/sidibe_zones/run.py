@@ -7,13 +7,9 @@ import numpy as np
 import pandas as pd
 
 import jaxsearch
-from experiments.sidibe_zones.support import markdown, run_tables
-from jaxsearch.inference.parameters import family
+from experiments.sidibe_zones.support import markdown
 from jaxsearch.models.zones import printed
-from jaxsearch.models.zones.parametrisation import WorkerLikelihood
-from jaxsearch.models.zones.synthetic import SURVEY, params_section, sample_tables, thesis_cities
 from jaxsearch.results import Results
-from jaxsearch.runner.devices import enable_cache
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "zones" / "example" / "config.toml"
 SHARES = {"firm_share": 7.1, "unemployment_rate": 8.4, "distance": 42.3, "neighbourhood_effect": 11.5}
@@ -26,31 +22,6 @@ ZONE_RATES = {
     "after": (0.0093, 0.0073, 0.0156, 0.0066, 0.0056, 0.0113, 0.0206, 0.0120, 0.0123, 0.0130),
 }
 """Table 2.8, from the zone's firms to its unemployed."""
-INTERVALS = {
-    "offer_rate_unemployed[Beauvais,type1,AA]": "0.145 to 0.156",
-    "offer_rate_unemployed[Beauvais,type1,ZZ]": "0.006 to 0.010",
-    "offer_rate_unemployed[Bordeaux,type1,AA]": "0.178 to 0.184",
-    "offer_rate_unemployed[Lyon,type1,AZ]": "0.017 to 0.025",
-    "offer_rate_unemployed[Paris,type1,AA]": "0.177 to 0.189",
-    "offer_rate_unemployed[Paris,type3,ZZ]": "0.013 to 0.025",
-}
-"""Some 95% intervals of table 2.7."""
-ESTIMATION = """
-[estimate]
-method = "mcmc"
-prior_spread = 0.5
-chains = 2
-warmup = 100
-draws = {draws}
-max_tree_depth = 6
-
-[agglomeration]
-
-[evaluation]
-
-[intervals]
-tables = []
-"""
 
 
 def shares(results: Results) -> pd.Series:
@@ -88,43 +59,8 @@ def policy(out: Path) -> list[pd.DataFrame]:
     return [decomposition.rename_axis("Share, %").reset_index(), by_city]
 
 
-def estimation(out: Path, draws: int) -> list[pd.DataFrame]:
-    """Draw a sample of the thesis's size, with three latent skills, and run all five steps on it."""
-    truth = thesis_cities()
-    sections = params_section("from_earnings", truth.numerics.wage_bins) + ESTIMATION.format(draws=draws)
-    results = run_tables(
-        out / "estimated", "Ten synthetic cities", sample_tables(truth, printed.SAMPLE, SURVEY), sections
-    )
-    values = WorkerLikelihood(truth).named_values()
-    for (m, j), value in np.ndenumerate(np.asarray(truth.agglomeration)):
-        values[f"agglomeration[{truth.markets[m]},{'AZ'[j]}]"] = value
-    table = pd.concat([results.tables[name] for name in ("estimates", "agglomeration") if name in results.tables])
-    table = table.set_index("parameter").assign(truth=pd.Series(values)).dropna(subset=["truth", "std_error"])
-    table = table.assign(covered=table["truth"].between(table["lower"], table["upper"]))
-    groups = table.assign(error=(table["estimate"] / table["truth"] - 1).abs()).groupby(family, sort=False)
-    summary = pd.DataFrame(
-        {"Count": groups.size(), "95% intervals that cover": groups["covered"].mean().map("{:.0%}".format)}
-    )
-    summary["Median error"] = groups["error"].median().map("{:.0%}".format)
-    chosen = [
-        (name, f"{table['truth'][name]:.3f}", theirs, f"{table['lower'][name]:.3f} to {table['upper'][name]:.3f}")
-        for name, theirs in INTERVALS.items()
-    ]
-    found = [summary.reset_index(), pd.DataFrame(chosen, columns=["Parameter", "Thesis", "Its interval", "Ours"])]
-    if "multiplier" in results.tables:
-        found.append(shares(results).rename("From the estimates").reset_index())
-        found.append(pd.DataFrame([multipliers(results)], columns=list(printed.CITIES)))
-    print(f"Run status: {results.record['status']}. Largest R-hat: {table['r_hat'].max():.3f}.\n")
-    return found
-
-
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/sidibe_zones"))
-    parser.add_argument("--only", choices=("policy", "estimation"), nargs="+", default=["policy", "estimation"])
-    parser.add_argument("--draws", type=int, default=300, help="NUTS draws for each of two chains (default: 300)")
-    args = parser.parse_args()
-    enable_cache()
-    for part in args.only:
-        for frame in policy(args.out) if part == "policy" else estimation(args.out, args.draws):
-            print(markdown(frame), flush=True)
+    for frame in policy(parser.parse_args().out):
+        print(markdown(frame))

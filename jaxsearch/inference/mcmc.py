@@ -83,7 +83,7 @@ class Posterior:
     mode: Mode
     settings: SamplerSettings
     seconds: dict[str, float]
-    """For the mode, the warm-up and the draws. The first two include compiling."""
+    """For the mode, the warm-up and the draws. The first two include compiling. `draws_cpu` is processor time."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row for each problem and coordinate."""
@@ -173,9 +173,12 @@ def sample(
             worth = settings.chains * share * plan.warmup * (0.4 if by_nuts else 0.3 / size)
             factor = _updated(factor, positions, worth)
     clock.append(time.perf_counter())
+    used = time.process_time()
     chains, positions, report, log_step = run(chains, plan.draws, tuning=False)
     seconds = dict(zip(("mode", "warmup", "draws"), np.diff([*clock, time.perf_counter()]).tolist(), strict=True))
-    return Posterior(positions, report, np.exp(log_step), mode, settings, seconds)
+    return Posterior(
+        positions, report, np.exp(log_step), mode, settings, seconds | {"draws_cpu": time.process_time() - used}
+    )
 
 
 def _disperse(log_likelihood: LogLikelihood, mode: Mode, settings: SamplerSettings, step_size: float) -> _Chain:
