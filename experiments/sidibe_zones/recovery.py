@@ -72,7 +72,9 @@ def firms(out: Path) -> pd.DataFrame:
         tables = model_tables(start.replace(productivity=scale * start.productivity)) | {"firm_panel": panel}
         sections = params_section("given", BINS) + f'[agglomeration]\nproductivity = "{kind}"\n'
         table = run_tables(out / kind, kind, tables, sections).tables["agglomeration"].head(2)
-        rows.append([kind, *(f"{x.estimate:.3f} ({x.std_error:.3f})" for x in table.itertuples())])
+        rows.append(
+            [kind, *(f"{x.estimate:.3f} ({x.std_error:.3f})".removesuffix(" (nan)") for x in table.itertuples())]
+        )
     rows.append(["truth", *(f"{x:.3f}" for x in np.ravel(truth.agglomeration))])
     return pd.DataFrame(rows, columns=["productivity", "mu in A", "mu in Z"])
 

@@ -50,6 +50,13 @@ class Steps:
                 f"[evaluation] has {4 * len(model.markets)} offer rates for {len(settings.terms)} terms. Add "
                 "markets, or list fewer evaluation.terms."
             )
+        if "unemployment_rate" in settings.terms:
+            self.notes.append(
+                "Unemployment results from the offer rates, so as a term of the additive model it takes a share even "
+                "where it has no effect, and biases the others."
+            )
+        elif settings.unemployment_feedback:
+            raise InputError('evaluation.unemployment_feedback needs "unemployment_rate" among evaluation.terms.')
         self.stages["decomposition"] = self._decomposition
         if not model.firm_types:
             if any_earlier:
@@ -65,6 +72,11 @@ class Steps:
         if self._estimate is None:
             settings, level = self.config.agglomeration, self.config.intervals.level
             self._estimate = estimate_agglomeration(held_at_baseline(model), self.panel, settings, level)
+            if self.config.estimate:
+                self._estimate[0].warnings.append(
+                    "These standard errors take the estimated sizes of firms as known. With a small sample of workers, "
+                    "the error in those sizes can move mu by several times more."
+                )
         return self._estimate
 
     def _fit(self, model: Zones) -> tuple[Zones, ZonesSolution, Determinants]:

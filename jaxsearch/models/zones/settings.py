@@ -47,8 +47,8 @@ class Agglomeration(LikelihoodSettings):
 class Evaluation(Settings):
     """The additive model of offer rates, the rates before the policy, and the firm multiplier."""
 
-    terms: list[Term] = Field(default=list(Term.__args__), min_length=1)  # type: ignore[attr-defined]
-    """What may explain the log offer rates in the additive model."""
+    terms: list[Term] = Field(default=["firm_share", "distance", "neighbourhood_effect", "agglomeration"], min_length=1)
+    """What may explain the log offer rates. The thesis adds "unemployment_rate", which is also their result."""
     basis_functions: int = Field(default=4, ge=2, le=10)
     """The most spline functions for each term, the constant included. 2 is a straight line."""
     unemployment_feedback: bool = False

@@ -59,7 +59,7 @@ def test_bad_tables_are_refused(case, table, change, message, tmp_path):
         ("posting", "[estimate]", "needs the table spells"),
         ("steady", '[estimate]\nmethod = "mcmc"\n[bootstrap]', "repeats a maximum likelihood"),
         ("steady", "[agglomeration]", "needs the table firm_types"),
-        ("posting", "[evaluation]", "4 offer rates for 5 terms"),
+        ("posting", "[evaluation]", "4 offer rates for 4 terms"),
     ],
 )
 def test_bad_sections_are_refused(case, extra, message, tmp_path):
