@@ -177,8 +177,9 @@ def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
         found.append('Nearly every stay ends in its row, as in a cohort. If this is one, use sampling = "flow".')
     if "age_taste" in free:
         found.append(
-            "The likelihood is far from quadratic in age_taste, so its analytic standard error, and those of "
-            "attribute_curvature, can be much too small. Prefer the intervals of a [bootstrap] for them."
+            "age_taste trades against rent_linear and attribute_curvature along a curved ridge of the likelihood. "
+            "Analytic intervals on them, and on the effect of a rent rule, are too narrow even at 8,000 households. "
+            "Compare those of a [bootstrap], or fix age_taste at several values."
         )
     if "discount_factor" in free:
         found.append("discount_factor is identified by functional form alone, and is best held fixed.")
