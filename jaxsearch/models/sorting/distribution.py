@@ -17,16 +17,16 @@ from jaxsearch.models.sorting.poaching import Cells
 from jaxsearch.models.sorting.values import TINY, Shares, apply_inverse
 
 # One over the periods that a step covers. It is not 0, so that locations that nobody leaves keep their workers.
-_DECAY = 1e-5
+DECAY = 1e-5
 
 
-def long_step(model: Parameters, rules: Rules, shares: Shares) -> Shares:
-    """Return about where the distribution would settle if offers stayed as they are."""
+def long_step(model: Parameters, rules: Rules, shares: Shares, decay: Array | float = DECAY) -> Shares:
+    """Return about where the distribution would be after 1 / decay periods, if offers stayed as they are."""
     period = run_period(model, rules, shares[:, :, 0], shares[:, :, 1:])
     change = period.shares - shares
     now, direction = jax.lax.stop_gradient((period, rules.direction))
     keep, stay_near, go_far = now.keep, now.keep * now.quit_near, now.keep * now.quit_far
-    tenure = 1 / (_DECAY + 1 - keep + stay_near + go_far)
+    tenure = 1 / (decay + 1 - keep + stay_near + go_far)
 
     def profile(arrivals: Cells, axes: tuple[int, ...]) -> Cells:
         arrivals = jnp.maximum(arrivals, 0.0) + 1e-14 * now.market.offers + TINY
@@ -45,7 +45,7 @@ def long_step(model: Parameters, rules: Rules, shares: Shares) -> Shares:
     )
     again = 1 / (1 - mover_far.sum(axis=1, keepdims=True))
     movers, movers_per_seeker = again * direct_far.sum(axis=1, keepdims=True), again * seeker_far
-    waiting, idle = (1 - now.hiring.sum(axis=2)) / (1 + _DECAY), change[:, :, 0] / (1 + _DECAY)
+    waiting, idle = (1 - now.hiring.sum(axis=2)) / (1 + decay), change[:, :, 0] / (1 + decay)
     matrix = np.eye(len(model.locations)) * (1 - seeker_fired)[:, :, None]
     matrix -= direction.swapaxes(1, 2) * waiting[:, None, :] + mover_fired[:, :, None] * movers_per_seeker[:, None, :]
     seekers: Array = apply_inverse(matrix, relocate(direction, idle) + direct_fired + mover_fired * movers)

@@ -11,6 +11,7 @@ from jaxsearch.errors import InputError
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.sorting.cycle import Sampling
 from jaxsearch.models.sorting.model import Sorting
+from jaxsearch.models.sorting.parameters import TECHNOLOGY
 
 _BY_LOCATION = ("productivity", "amenity", "vacancy_cost_factor", "initial_population")
 _LEAST_QUARTERS = 4
@@ -25,7 +26,12 @@ def read_model(inputs: Inputs) -> Sorting:
     schema = Schema((Column("location", "id"), *(_column(name, False) for name in _BY_LOCATION)), ("location",))
     frame, config = inputs.read("locations", schema).frame.sort_values("location"), inputs.config
     labels, values = list(frame["location"]), {name: frame[name].to_numpy() for name in _BY_LOCATION if name in frame}
-    if "moves" in inputs.sources or _changes_pairs(config):
+    for name in (name for kind, name in TECHNOLOGY.items() if kind != config.params.production):
+        if _changes(config, name):
+            raise InputError(
+                f'A scenario changes {name}, which has no part in production = "{config.params.production}".'
+            )
+    if "moves" in inputs.sources or _changes(config, "cost_factor"):
         values["cost_factor"] = _cost_factors(inputs, labels)
     try:
         return Sorting(labels, numerics=config.numerics, **config.params.model_dump(), **values)
@@ -33,12 +39,12 @@ def read_model(inputs: Inputs) -> Sorting:
         raise InputError(f"params.{error}") from None
 
 
-def _changes_pairs(config: Any) -> bool:
-    """Whether any section names `cost_factor` as a `param`."""
+def _changes(config: Any, param: str) -> bool:
+    """Whether any section changes a parameter."""
 
     def names(value: Any) -> bool:
         if isinstance(value, dict):
-            return value.get("param") == "cost_factor" or any(map(names, value.values()))
+            return value.get("param") == param or any(map(names, value.values()))
         return isinstance(value, list) and any(map(names, value))
 
     return names(config.model_dump())

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsearch.models.core.model import Solution
-from jaxsearch.models.sorting.distribution import long_step
+from jaxsearch.models.sorting.distribution import DECAY, long_step
 from jaxsearch.models.sorting.market import Rules, decide
 from jaxsearch.models.sorting.parameters import Parameters
 from jaxsearch.models.sorting.poaching import Cells
@@ -34,6 +34,8 @@ _DAMPING = 0.1
 _HANDOVER = 1e-6
 _ACCELERATED_SWEEPS = 150
 _SWEEPS_A_STEP = 60
+# The first sweeps cover one period, and then ever more. They follow the law of motion while it picks among states.
+_LENGTHENING = 0.75
 
 
 class SteadyState(Solution):
@@ -152,11 +154,17 @@ def _move_conditions(model: Parameters, unit: Array, point: _Unknowns, handover:
             memory=0,
         ).value
         rules, enough = steady_rules(model, flows, value), 0.05 * jnp.clip(last.gap, handover, 0.1)
+
+        def move(shares: Shares, decay: Array) -> tuple[Shares, Array]:
+            return count * long_step(model, rules, shares / count, decay), jnp.maximum(_LENGTHENING * decay, DECAY)
+
         settled = relax(
-            lambda shares, _: (count * long_step(model, rules, shares / count), None),
+            move,
             last.shares,
-            None,
-            lambda state: (state.residual > enough) & (state.passes < min(_SWEEPS_A_STEP, budget)),
+            jnp.where(last.sweeps == 0, 1.0, DECAY),
+            lambda state: (
+                ((state.residual > enough) | (state.carry > DECAY)) & (state.passes < min(_SWEEPS_A_STEP, budget))
+            ),
             rate=0.4,
             max_move=2.0 * count,
         )

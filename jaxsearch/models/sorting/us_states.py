@@ -22,7 +22,7 @@ _NOTES = [
     "Every other parameter is illustrative and not estimated. The amenities, the vacancy costs, the sorting of skills "
     "and the counterfactual all depend on those values.",
     "In the model the employed search every state equally, so a realistic rate of job-to-job moves would flood the "
-    "small states. employed_search is set so low that these moves are about as frequent as moves between states.",
+    "small states. employed_search is set so low that these moves are rarer than moves between states.",
     f"Each target's std_error is {_WEIGHT:.0%} of its value. That is a weight and not a sampling error, so the "
     "standard errors of the estimates only say how they respond to errors of that size.",
 ]

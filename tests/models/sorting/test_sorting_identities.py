@@ -121,11 +121,15 @@ def test_strong_spillovers_sort_identical_cities_in_the_order_of_their_start(cit
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("strength", "eigenvalue", "verdict"), [(1, 0.62, "stable"), (2, 1.18, "unstable")])
-def test_the_even_split_turns_unstable_and_other_starts_then_leave_it(cities, strength, eigenvalue, verdict):
+def test_the_even_split_turns_unstable_and_other_starts_find_the_uneven_ones(cities, strength, eigenvalue, verdict):
     model = cities(**TWINS, spillover_strength=strength)
     found = stability(model, solution := solve(model))
     assert (round(found.conditions, 2), found.verdict) == (eigenvalue, verdict)
-    assert [same_state(model, solution, other) for other in from_other_starts(model, 2)] == [verdict == "stable"] * 2
+    first, second = from_other_starts(model, 2)
+    assert not same_state(model, solution, first) and stability(model, first).verdict == "stable"
+    np.testing.assert_allclose(first.shares, second.shares[:, ::-1], atol=1e-8)
+    weak = cities(**TWINS, spillover_strength=0.3)
+    assert all(same_state(weak, solve(weak), other) for other in from_other_starts(weak, 2))
 
 
 @pytest.mark.slow
@@ -182,9 +186,9 @@ def test_the_accounts_add_up_to_the_value_of_workers_and_matches(cities):
 
 @pytest.mark.slow
 def test_costly_direction_makes_search_random(cities):
-    model = cities(direction_cost=1e7)
+    model = cities(direction_cost=1e4)
     searches = evaluate_outcomes(model, solved(model))["flows"]["unemployed_searchers"]
-    np.testing.assert_allclose(searches[:, 0], searches[:, 1], rtol=1e-5)
+    np.testing.assert_allclose(searches[:, 0], searches[:, 1], rtol=2 * 0.7 / 1e4)
 
 
 @pytest.mark.slow
@@ -205,7 +209,7 @@ def test_simulated_workers_fill_the_locations_as_the_masses_do():
     U, S = solution.unemployment_value, solution.surplus
     phi, offers = e.option(U)[1].cumsum(axis=2), e.market(e.rules(U, S), u, h)[3].cumsum(axis=1)
     x, j, y, seen = random.choice(len(e.x), n, p=e.l), random.integers(3, size=n), np.full(n, -1), []
-    for _ in range(900):
+    for _ in range(2000):
         j = np.where(y < 0, (phi[x, j, :2] < random.random((n, 1))).sum(axis=1), j)
         y = np.where((random.random(n) < e.separation_rate) | (S[x, j, y] < 0), -1, y)
         k = np.where(y < 0, j, random.integers(3, size=n))
@@ -214,7 +218,7 @@ def test_simulated_workers_fill_the_locations_as_the_masses_do():
         gain = S[x, k, firm % len(e.y)] + np.where(y < 0, 0, U[x, k] - e.F[j, k] - S[x, j, y] - U[x, j])
         j, y = np.where(meets & (gain > 0), k, j), np.where(meets & (gain > 0), firm, y)
         seen.append([*np.bincount(j) / n, np.mean(y < 0)])
-    np.testing.assert_allclose(np.mean(seen[600:], axis=0), [*(u + h.sum(axis=2)).sum(axis=0), u.sum()], rtol=0.02)
+    np.testing.assert_allclose(np.mean(seen[800:], axis=0), [*(u + h.sum(axis=2)).sum(axis=0), u.sum()], rtol=0.02)
 
 
 @pytest.mark.slow

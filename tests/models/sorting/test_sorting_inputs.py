@@ -41,6 +41,7 @@ def estimating(folder, rows, settings='free = ["moving_cost"]'):
         ("config.toml", "separation_rate = 0.025", "separation_rate = 2", "params.separation_rate is 2"),
         ("config.toml", '"quadratic"', '"cobb_douglas"', "params.production_coefficients has no part"),
         ("config.toml", "production_coefficients", "# ", "params.production_coefficients is missing"),
+        ("config.toml", "[simulate]", '[[derivative]]\nname = "d"\nparam = "worker_share"\n[simulate]', "has no part"),
         ("config.toml", "shock_sd", "# ", "params.shock_sd is missing"),
         ("config.toml", "burn_in = 60", "burn_in = 535", "simulate.burn_in drops 535"),
         ("config.toml", "burn_in = 60", "periods = 60", "Remove one of them"),
