@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsearch.inference.chains import bulk_size, r_hat
@@ -45,7 +46,7 @@ def likelihood(board: Scoreboard, economy: Zones, estimator: WorkerEstimator) ->
     """Time the posting equilibrium, then the likelihood and its gradient against NumPy."""
     board.add("Posting equilibrium of 10 cities and 3 skills", 1e3 * seconds(partial(solve, economy)), "ms")
     by_market, model = ByMarket(estimator.likelihood, estimator.space), estimator.starting_model()
-    start = by_market.positions(estimator.space.unconstrain(estimator.space.start))
+    start = jnp.asarray(by_market.positions(estimator.space.unconstrain(estimator.space.start)))
     held, value = model.hold(solve(model), {}), partial(eqx.filter_jit(ByMarket.__call__), by_market, start)
     baseline = partial(Likelihood(held, estimator.sample.frame), held)
     np.testing.assert_allclose(np.sum(value()), baseline().sum(), rtol=1e-10)
@@ -69,7 +70,7 @@ def sampler(board: Scoreboard, economy: Zones, estimator: WorkerEstimator, name:
     board.add(f"{name}: the same, worst parameter", sizes.min() / time)
     board.add(f"{name}: median R-hat less 1", np.median(r_hat(draws)) - 1)
     board.add(f"{name}: largest R-hat less 1", r_hat(draws).max() - 1)
-    board.add(f"{name}: evaluations a step", np.mean(posterior.report.evaluations))
+    board.add(f"{name}: evaluations a step", float(np.mean(posterior.report.evaluations)))
     truth = WorkerLikelihood(economy).named_values()
     rates = {i: truth[p] for i, p in enumerate(estimator.space.free_names) if p.startswith(("offer_rate", "job_"))}
     lower, upper = np.exp(np.quantile(draws[..., list(rates)], [0.025, 0.975], axis=(0, 1)))

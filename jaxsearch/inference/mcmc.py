@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -155,8 +155,10 @@ def sample(
     chains = _disperse(log_likelihood, mode, settings, 0.7 * size**-0.25 if by_nuts else 2.38 * size**-0.5)
 
     def run(chains: _Chain, steps: int, tuning: bool) -> tuple[_Chain, NDArray, Report, NDArray]:
-        numbers = map(jnp.asarray, (factor, np.linalg.inv(factor), plan.thin, plan.target_acceptance, float(tuning)))
-        advance = partial(_advance, log_likelihood, prior, settings.max_tree_depth * by_nuts, *numbers)
+        numbers: Any = map(
+            jnp.asarray, (factor, np.linalg.inv(factor), plan.thin, plan.target_acceptance, float(tuning))
+        )
+        advance: Any = partial(_advance, log_likelihood, prior, settings.max_tree_depth * by_nuts, *numbers)
         kept = []
         for _ in progress.over("warm-up" if tuning else "draws", range(count := max(steps // plan.thin, 2)), count):
             chains, report = advance(chains)

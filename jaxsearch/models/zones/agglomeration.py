@@ -82,9 +82,8 @@ class FirmLikelihood(eqx.Module):
         terms += action[years.cell, :, years.state, years.action]
         stock = safe_log(mass).reshape(len(posting), -1, 1) + choices.log_law
         in_zone = np.arange(stock.shape[-1]) > 0
-        stock -= jnp.where(
-            in_zone, *(logsumexp(x, axis=(1, 2), keepdims=True) for x in (stock[..., 1:], stock[..., :1]))
-        )
+        zone, centre = (logsumexp(x, axis=(1, 2), keepdims=True) for x in (stock[..., 1:], stock[..., :1]))
+        stock -= jnp.where(in_zone, zone, centre)
         cell, state, firm = (x[self.starts] for x in (years.cell, years.state, years.firm))
         paths = logsumexp(stock[cell, :, state].at[years.path].add(terms, indices_are_sorted=True), axis=1)
         top = jax.ops.segment_max(jax.lax.stop_gradient(paths), firm, firms)

@@ -55,7 +55,7 @@ def pair_frame(model: Zones, **columns: NDArray) -> pd.DataFrame:
 
 def fit_determinants(model: Zones, solution: ZonesSolution, settings: Evaluation) -> Determinants:
     """Fit the chosen terms, on all markets and without each."""
-    terms = {name: x for name, x in pair_terms(model, solution).items() if name in settings.terms}
+    terms: Terms = {name: x for name, x in pair_terms(model, solution).items() if name in settings.terms}
     rates = np.asarray(solution.workers.offer_rate)[:, :, 0, :2, :2].mean(1)
     if not rates.all():
         market = model.markets[np.argwhere(rates == 0)[0, 0]]

@@ -157,7 +157,7 @@ def _balance_matrix(total: Array, layoff: Array, move: Array, arrivals: Array, a
 
 def implied_productivity(p: Parameters, per_offer: ByJob) -> ByJob:
     """Return the q at which each wage meets the posting condition. It is NaN where firm size does not rise."""
-    slope = jnp.gradient(jnp.log(per_offer), axis=-1) / p.bin_width
+    slope = jnp.asarray(jnp.gradient(jnp.log(per_offer), axis=-1)) / p.bin_width
     relief = p.relief_scale * np.array([[0.0], [1.0]]) * (p.wages <= p.wage_cap_ratio * p.minimum_wage)
     rising = slope > 1e-8
     return jnp.where(rising, (1 + p.payroll_tax * (1 - relief)) * (p.wages + 1 / jnp.where(rising, slope, 1)), jnp.nan)

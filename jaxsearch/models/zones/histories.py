@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -146,7 +147,8 @@ def explain_impossible(p: Parameters, workers: Workers, contributions: NDArray) 
 
 def _zero_terms(p: Parameters, spells: Spells, workers: Workers, person: int) -> Iterator[str]:
     market, skill = int(spells.market[person]), int(spells.groups.skill[spells.group[person]])
-    own = Workers(*(np.asarray(x)[market, slice(None) if skill < 0 else slice(skill, skill + 1)] for x in workers))
+    skills = slice(None) if skill < 0 else slice(skill, skill + 1)
+    own = jax.tree.map(lambda x: np.asarray(x)[market, skills], workers)
     cost = np.asarray(p.commuting_costs() / p.bin_width)[market]
     for episodes in (spells.known, *spells.hidden):
         for row in np.flatnonzero(np.asarray(episodes.person) == person):

@@ -95,6 +95,7 @@ def read_model(inputs: Inputs) -> tuple[Zones, Histories | None]:
     labels |= {axis: tuple(sorted(set(t.frame[axis]))) for axis, t in (("market", locations), ("skill", skills))}
 
     values: dict[str, Any] = params.model_dump()
+    axes: tuple[str, ...]
     for table, axes in ((locations, ("market", "location")), (skills, _CELL)):
         values |= {name: as_array(table, name, axes, labels) for name in table.frame.columns.drop(list(axes))}
     optional = {"populations": "population"} if "populations" in given else {}

@@ -75,7 +75,7 @@ def _saving(p: Parameters, spell: Episodes, other: Array) -> Array:
 def _add_hidden_runs(p: Parameters, spells: Spells, found: ByPerson, *tables: Array) -> ByPerson:
     """Sum each run of jobs without wages over its bins, by the forward recursion."""
     n = p.numerics.wage_bins
-    bins, carried = np.arange(n), None
+    bins, carried = jnp.arange(n), None
     arrival, total, leaving = (x[..., 1:, :].reshape(-1, n, x.shape[-1]).mT for x in tables)
     # The top bin has the lowest rate. Taking that out keeps long spells from underflowing.
     lowest = total[..., -1]

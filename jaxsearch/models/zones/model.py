@@ -46,6 +46,8 @@ class ZonesSolution(Solution):
 class Zones(Parameters):
     """Cities with a centre and an enterprise zone, in which workers search, commute and move."""
 
+    __init__ = Parameters.__init__
+
     def solve(self) -> ZonesSolution:
         residuals, iterations = {}, jnp.ones(())
         effects, firms, choices = self.neighbourhood_effect, self.firms, None

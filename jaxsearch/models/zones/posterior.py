@@ -1,6 +1,7 @@
 """The workers' posterior as a stage of a run, and as the estimate that later stages use."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -57,7 +58,7 @@ def posterior_stage(
     written = pd.DataFrame(draws[:, ::every].reshape(len(chain), -1), columns=names)
     written = pd.concat([pd.DataFrame({"chain": chain + 1, "draw": draw * every + 1}), written], axis=1)
 
-    facts = {"sampler": settings.sampler, "chains": settings.chains, "free_parameters": len(names)}
+    facts: dict[str, Any] = {"sampler": settings.sampler, "chains": settings.chains, "free_parameters": len(names)}
     facts |= posterior.settings.plan._asdict() | {"observations": int(by_market.likelihood.market.size)}
     facts |= {"max_r_hat": float(summary["r_hat"].max()), "min_ess_bulk": float(summary["ess_bulk"].min())}
     stage = Stage({"estimates": table, "sampler": sampler, "posterior_draws": written}, facts)

@@ -1,5 +1,7 @@
 """The choice of a residence (2.11), and the neighbourhood effects that observed moves imply."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -34,7 +36,7 @@ def invert_moves(p: Parameters) -> Root:
 
     def one(offer_rate: Array, cost: Array, count: Array) -> Root:
         values = appeal(p.prospect_weight, offer_rate, cost).reshape(-1, 3)
-        limits = {"tolerance": p.numerics.tolerance, "max_iterations": p.numerics.max_iterations}
+        limits: dict[str, Any] = {"tolerance": p.numerics.tolerance, "max_iterations": p.numerics.max_iterations}
         return find_root(_excess_choices, (values, count.reshape(-1, 3)), jnp.zeros(2), max_step=2.0, **limits)
 
     return jax.vmap(one)(p.offer_rate, moving_costs(p), p.count)

@@ -130,7 +130,7 @@ def starting_guess(model: Zones) -> Zones:
     local = np.array([[0.1, 0.02], [0.01, 0.01]]) * np.array([1, 0.2])[:, None, None]
     rates = np.array(model.offer_rate)
     rates[..., :2, :2] = local * (1.5**rank)[:, None, None, None]
-    guesses = {"offer_rate": rates, "job_destruction": 0.01, "agglomeration": (0.4, 0.2)}
+    guesses: dict[str, Any] = {"offer_rate": rates, "job_destruction": 0.01, "agglomeration": (0.4, 0.2)}
     guesses |= {"type_intercept": rank[0] - rank, "type_education": (rank - rank[0]) / 2, "type_female": 0.0}
     return model.replace(
         **{name: jnp.asarray(np.broadcast_to(x, getattr(model, name).shape)) for name, x in guesses.items()}
