@@ -183,5 +183,5 @@ def test_the_model_composes_with_jax_across_blocks():
         outcomes(build(relative_rent_growth=TRUTH["relative_rent_growth"] + step))["summary"]["move_probability"]
         for step in (1e-6, 0, -1e-6)
     )
-    assert values[1] == pytest.approx(centre, rel=1e-10)
+    assert values[1] == pytest.approx(float(centre), rel=1e-10)
     np.testing.assert_allclose([slopes[1], jax.jit(jax.jacfwd(mobility))(points[1])], (up - down) / 2e-6, rtol=1e-6)
