@@ -129,7 +129,7 @@ def test_derivatives_in_both_modes_match_differences(name):
     expected = (values[:3] - values[3:]) / 2e-4
     assert np.abs(expected[:2]).min() > 1e-3
     for derivative in (eqx.filter_grad, jax.jacfwd):
-        np.testing.assert_allclose(jax.jit(derivative(outcome))(jnp.zeros(3)), expected, rtol=1e-4, atol=1e-5)
+        np.testing.assert_allclose(eqx.filter_jit(derivative(outcome))(jnp.zeros(3)), expected, rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.slow
