@@ -57,7 +57,7 @@ class Budget(NamedTuple):
     local_taxes: ByPlace
 
 
-def ratio(part: Array, whole: Array) -> Array:
+def ratio(part: Array | np.ndarray, whole: Array) -> Array:
     """Divide, with 0 for a group that has nobody in it."""
     empty = jnp.abs(whole) < 1e-100
     return jnp.where(empty, 0.0, part / jnp.where(empty, 1.0, whole))
@@ -83,7 +83,7 @@ def take_census(model: Parameters, unknowns: Unknowns, chosen: ByAgeAndState) ->
         saved=jnp.sum(savers * model.grid.nodes),
         population=population,
         housing=model.size @ by_kind,
-        owned_housing=(model.owned * model.size) @ by_kind,
+        owned_housing=(model.size * model.owned) @ by_kind,
         education=ratio(model.education @ by_type, population),
         low_education_share=ratio((model.education == 0).astype(float) @ by_type, population),
         unemployment_rate=ratio(workers[:, :, 1].sum(axis=(0, 1)), workers.sum(axis=(0, 1, 2))),

@@ -160,7 +160,7 @@ def child_ability(model: Parameters) -> Float[Array, "type ability"]:
 
 def inheritance_lottery(model: Parameters, rate: Scalar) -> Lottery:
     """Return where the saving node goes, by inherited node and then saving node."""
-    nodes = model.grid.nodes
+    nodes = jnp.asarray(model.grid.nodes)
     return model.grid.lottery(nodes[None, :] + nodes[:, None] / (1 + rate))
 
 

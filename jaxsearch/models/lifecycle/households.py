@@ -53,7 +53,7 @@ class Cash(NamedTuple):
 
 def _amounts(model: Parameters, terms: Terms, income: Array) -> tuple[Array, Array]:
     flow = income + terms.flow
-    return terms.opening.liquid + flow, model.grid.nodes + (flow - terms.opening.owned_value)
+    return terms.opening.liquid + flow, (flow - terms.opening.owned_value) + model.grid.nodes
 
 
 def cash_at(model: Parameters, terms: Terms, ages: Array | slice = slice(None)) -> Cash:

@@ -1,6 +1,7 @@
 """The tables of ages and neighbourhoods."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ NEIGHBOURHOODS = Schema(
     key=("neighbourhood",),
 )
 
-Rows = Table | pd.DataFrame | Mapping[str, ArrayLike]
+Rows: TypeAlias = Table | pd.DataFrame | Mapping[str, ArrayLike]
 
 
 def in_order(rows: Rows, schema: Schema, name: str) -> Table:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.models.lifecycle import economy
@@ -58,7 +59,7 @@ def _rules(model: Parameters, unknowns: Unknowns) -> _Rules:
     return _Rules(terms, plan_life(model, terms, cash_at(model, terms))[1], *laws)  # type: ignore[arg-type]
 
 
-def _draw(generator: np.random.Generator, laws: NDArray, rows: NDArray) -> NDArray:
+def _draw(generator: np.random.Generator, laws: NDArray | Array, rows: NDArray) -> NDArray:
     """Draw a column from each of these rows of a table of weights, without copying a row for each draw."""
     totals = np.cumsum(np.maximum(laws, 0), axis=1)
     # Adding its number to each row's distribution function lets one sorted array hold them all.
@@ -67,7 +68,7 @@ def _draw(generator: np.random.Generator, laws: NDArray, rows: NDArray) -> NDArr
     return np.minimum(found - rows * laws.shape[1], laws.shape[1] - 1)
 
 
-def _lottery(generator: np.random.Generator, nodes: NDArray, amounts: NDArray) -> NDArray:
+def _lottery(generator: np.random.Generator, nodes: NDArray, amounts: NDArray | Array) -> NDArray:
     position = np.interp(amounts, nodes, np.arange(len(nodes)))
     return position.astype(int) + (generator.random(len(amounts)) < position % 1)
 

@@ -121,7 +121,8 @@ def _periods(model: Parameters, past: _Past, final_values: ByAgeAndState, unknow
         (last, arriving), (date, now, terms, policies) = before, today
         now = now._replace(type_shares=last.link.sum(axis=0))
         chosen, flows = jax.lax.map(
-            lambda x: advance(model, terms, *x, now.type_shares), (ages, cash_at(model, terms), policies, arriving)
+            lambda x: advance(model, terms, x[0], x[1], x[2], x[3], now.type_shares),
+            (ages, cash_at(model, terms), policies, arriving),
         )
         census = accounts.take_census(model, now, chosen)
         period = add_up(model, now, terms, policies, census, flows, accounts.settle(model, last, terms.opening))
