@@ -5,6 +5,7 @@ Run it with OPENBLAS_NUM_THREADS=1: on matrices this small, more threads slow Nu
 
 import argparse
 import time
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
@@ -94,7 +95,7 @@ def memory(board: Scoreboard, pairs: bool) -> None:
     board.add("Peak memory", peak, "GB", at_most=4)
 
 
-PARTS = {
+PARTS: dict[str, tuple[Callable[..., None], float | bool]] = {
     "cycle": (cycle, 0.0),
     "smooth-cycle": (cycle, 0.03),
     "steady": (steady_state, False),
@@ -112,7 +113,7 @@ def main() -> None:
     enable_cache()
     for name in chosen:
         measure, setting = PARTS[name]
-        measure(board, setting)  # type: ignore[operator]
+        measure(board, setting)
 
 
 if __name__ == "__main__":

@@ -39,7 +39,7 @@ def _running_totals(terms: Array) -> Array:
     A CPU is several times slower at `cumsum` than at a loop or, for few terms, a product with a triangle of ones.
     """
     if len(terms) <= _SHORT and terms[0].size <= _NARROW:
-        return (np.tri(len(terms), k=-1) @ terms.reshape(len(terms), -1)).reshape(terms.shape)
+        return jnp.matmul(np.tri(len(terms), k=-1), terms.reshape(len(terms), -1)).reshape(terms.shape)
     return jax.lax.scan(lambda total, term: (total + term, total), jnp.zeros_like(terms[0]), terms)[1]
 
 
@@ -105,6 +105,7 @@ class Ladder(eqx.Module):
         terms = [weights, weights * rungs] if ramps else [weights]
         plain = len(terms)
         if width is not None:
+            assert self.rung_centres is not None
             r = (rungs - self.rung_centres) / width
             terms += [weights * r**power for power in range(1, 3 + ramps)]
         totals = _take(_running_totals(jnp.stack(terms, axis=2)).reshape(-1, len(terms)), self.cuts)
@@ -115,6 +116,7 @@ class Ladder(eqx.Module):
             below, above = (
                 [window[..., power] for power in powers] for window in (middle - totals[0], totals[2] - middle)
             )
+            assert self.threshold_centres is not None
             t = (thresholds - self.threshold_centres) / width
             a, b = 1 - t, 1 + t
             steps += (b * (b * above[0] - 2 * above[1]) + above[2] - a * (a * below[0] + 2 * below[1]) - below[2]) / 2

@@ -1,7 +1,7 @@
 """The sorting model: its steady state, and the tables made of it."""
 
-from collections.abc import Mapping
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,10 @@ from jaxsearch.models.sorting.steady_state import SteadyState, solve_steady_stat
 
 class Sorting(Parameters):
     """Workers of many skills meet firms of many technologies, in locations between which they can move."""
+
+    if TYPE_CHECKING:
+        # A type checker would otherwise derive a constructor from the fields.
+        def __init__(self, locations: Sequence[str], **values: Any) -> None: ...
 
     def solve(self) -> SteadyState:
         """Return the steady state that slow adjustment reaches from `start`."""

@@ -1,7 +1,7 @@
 """The stages after the scenarios: stability, the cycle, and perfect-foresight paths."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, cast
 
 import equinox as eqx
 import numpy as np
@@ -13,7 +13,7 @@ from jaxsearch.models.core.model import evaluate_outcomes
 from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.scenarios import Edits
 from jaxsearch.models.core.study import Stage
-from jaxsearch.models.sorting.cycle import STATISTICS, Sampling, simulate
+from jaxsearch.models.sorting.cycle import STATISTICS, Cycle, Sampling, simulate
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.shocks import draw_histories
 from jaxsearch.models.sorting.stability import Stability, from_other_starts, same_state, stability
@@ -24,15 +24,15 @@ BASELINE = "baseline"
 # A path is far from its steady state if it ends with this share of its largest gap.
 _FAR = 0.1
 
-run_cycle = eqx.filter_jit(simulate)
-run_transition = eqx.filter_jit(transition)
+run_cycle: Callable[..., Cycle] = eqx.filter_jit(simulate)
+run_transition: Callable[..., Path] = eqx.filter_jit(transition)
 
 
 def _scenarios(config: Any, model: Sorting) -> Iterator[tuple[str, Sorting, SteadyState]]:
     baseline = solved(model)
     yield BASELINE, model, baseline
     for scenario in config.counterfactual:
-        changed = Edits(model, scenario.changes).after(model, baseline)
+        changed = cast(Sorting, Edits(model, scenario.changes).after(model, baseline))
         yield scenario.name, changed, solved(changed)
 
 

@@ -96,7 +96,7 @@ def prepare_synthetic(seed: int) -> Prepared:
         "[counterfactual]": {"name": "cheaper_moves"},
     }
     config = config_head("sorting", "Simulated moments on five synthetic cities", notes, tables)
-    config += "".join(_section(name, values) for name, values in sections.items())  # type: ignore[arg-type]
+    config += "".join(_section(name, values) for name, values in sections.items())
     return Prepared(tables, config + 'changes = [{ param = "moving_cost", scale = 0.5 }]\n')
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxsearch.models.sorting.parameters import Parameters
 from jaxsearch.numerics.ladder import ramp, step
@@ -69,13 +69,13 @@ def direct_search(model: Parameters, value: Float[Array, "worker location"]) -> 
     return model.direction_cost * (best + jnp.log(total / count)), odds / total[:, :, None]
 
 
-def apply_inverse(matrices: Float[Array, "worker n n"], targets: Float[Array, "worker n"]) -> Array:
+def apply_inverse(matrices: Float[ArrayLike, "worker n n"], targets: Float[Array, "worker n"]) -> Array:
     """Solve one system for each worker type, with no derivative in the matrices.
 
     That suits a step towards a root, whose place does not depend on them. They are inverted in turn, because batched
     LAPACK can deadlock when several CPU devices call it.
     """
-    matrices = jax.lax.stop_gradient(matrices)
+    matrices = jax.lax.stop_gradient(jnp.asarray(matrices))
     inverses = 1 / matrices if matrices.shape[1] == 1 else jax.lax.map(jnp.linalg.inv, matrices)
     return (inverses * targets[:, None, :]).sum(axis=2)
 
