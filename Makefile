@@ -9,7 +9,7 @@ example: $(VENV)/.core
 	$(BIN)/jaxsearch run configs/mobility/example/config.toml --out results/example
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 test-docs: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 -m docs

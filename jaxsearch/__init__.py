@@ -13,6 +13,7 @@ from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 if TYPE_CHECKING:
     from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
     from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem, LikelihoodSettings, estimate_likelihood
+    from jaxsearch.inference.mcmc import NormalPrior, SamplerSettings, sample
     from jaxsearch.inference.moments import Moments
     from jaxsearch.inference.parameters import Parameter
     from jaxsearch.inference.smm import MomentProblem, MomentSettings, estimate_moments
@@ -33,6 +34,7 @@ __version__ = "0.1.0"
 _HOMES = {
     "bounds": ("NON_NEGATIVE", "POSITIVE", "UNIT", "Bounds"),
     "inference.likelihood": ("FirstStep", "LikelihoodProblem", "LikelihoodSettings", "estimate_likelihood"),
+    "inference.mcmc": ("NormalPrior", "SamplerSettings", "sample"),
     "inference.moments": ("Moments",),
     "inference.parameters": ("Parameter",),
     "inference.smm": ("MomentProblem", "MomentSettings", "estimate_moments"),
@@ -68,9 +70,11 @@ __all__ = [
     "MomentProblem",
     "MomentSettings",
     "Moments",
+    "NormalPrior",
     "Outcomes",
     "Parameter",
     "Results",
+    "SamplerSettings",
     "Sorting",
     "Zones",
     "check",
@@ -81,6 +85,7 @@ __all__ = [
     "load_results",
     "parameter",
     "run",
+    "sample",
 ]
 
 avoid_faulty_fusions()

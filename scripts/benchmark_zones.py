@@ -31,7 +31,7 @@ SAMPLERS = {
 
 
 def thesis_problem(economy: Zones, latent: bool) -> WorkerEstimator:
-    """Return the estimation that `jaxsearch prepare synthetic-enterprise-zones` writes."""
+    """Return the estimation that `jaxsearch prepare synthetic-zones` writes."""
     prepared = prepare_cities(economy, printed.SAMPLE, SURVEY.model_copy(update={"latent_share": float(latent)}))
     with tempfile.TemporaryDirectory() as folder:
         for name, table in prepared.tables.items():

@@ -2,12 +2,13 @@
 
 import json
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from pydantic import BaseModel
 
+from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
 from jaxsearch.inference.smm import MomentSettings
 from jaxsearch.models.core.custom import Numerics
@@ -23,6 +24,12 @@ default is "none" may be left out. [Configs, commands and results](running.md) s
 """
 _LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 _KINDS = {"string": "text", "boolean": "true or false", "object": "table"}
+_DATA_NOTE = 'Each line is `table = "file"`, or `table = { file = ... }` with these keys.'
+_BASES: dict[str, type[BaseModel]] = {
+    "`[estimate]` by moments": MomentSettings,
+    "`[estimate]` by maximum likelihood": LikelihoodSettings,
+    "`[bootstrap]`": BootstrapSettings,
+}
 
 Schema = Mapping[str, Any]
 
@@ -71,39 +78,28 @@ def _section(title: str, kind: type[BaseModel], skip: tuple[str, ...] = (), note
     return "\n".join([f"### {title}", "", *[note, ""] * bool(note), *table, ""])
 
 
+def _model(name: str, link: str, tables: Sequence[str], sections: Mapping[str, type[BaseModel]]) -> Iterator[str]:
+    yield f"## [{name}]({link})\n" + f"\nTables: {', '.join(f'`{table}`' for table in tables)}.\n" * bool(tables)
+    for section, kind in sections.items():
+        same, note = tuple[str, ...](), ""
+        for title, base in _BASES.items():
+            if issubclass(kind, base) and f"[{section}]" in title:
+                same = tuple(key for key, x in base.model_fields.items() if repr(kind.model_fields[key]) == repr(x))
+                note = f"The keys of {title} above apply too."
+        yield _section(f"`[{section}]`", kind, same, note)
+
+
 def page() -> str:
     """Return the reference as Markdown."""
-    shared = {
-        f"`[{name}]`" if name not in ("counterfactual", "derivative") else f"`[[{name}]]`": kind
-        for name, field in Shared.model_fields.items()
-        if (kind := section_in(field.annotation))
-    }
-    notes = {"`[data]`": 'Each line is `table = "file"`, or `table = { file = ... }` with these keys.'}
-    parts = [
-        _INTRODUCTION,
-        "## Every model\n",
-        _section("Top level", Shared, skip=tuple(name.strip("`[]") for name in shared)),
-    ]
-    parts += [_section(title, kind, note=notes.get(title, "")) for title, kind in shared.items()]
-    bases = {"moments": MomentSettings, "maximum likelihood": LikelihoodSettings}
-    parts += [_section(f"`[estimate]` by {method}", base) for method, base in bases.items()]
-    bases_by_title = {f"`[estimate]` by {method}": base for method, base in bases.items()} | {
-        "`[bootstrap]`": shared["`[bootstrap]`"]
-    }
-    models = {name: (find_family(name).tables, find_family(name).sections) for name in model_names()}
-    for name, (tables, sections) in (
-        models | {"Your own model": ((), {"numerics": Numerics, "estimate": FieldSettings})}
-    ).items():
-        link = f"[{name}]({name if tables else 'own-model'}.md)"
-        parts.append(f"## {link}\n" + f"\nTables: {', '.join(f'`{table}`' for table in tables)}.\n" * bool(tables))
-        for section, kind in sections.items():
-            title, base = next((item for item in bases_by_title.items() if issubclass(kind, item[1])), ("", None))
-            same = (
-                tuple(key for key, field in base.model_fields.items() if repr(kind.model_fields[key]) == repr(field))
-                if base
-                else ()
-            )
-            parts.append(_section(f"`[{section}]`", kind, same, f"The keys of {title} above apply too." * bool(base)))
+    shared = {name: kind for name, field in Shared.model_fields.items() if (kind := section_in(field.annotation))}
+    parts = [_INTRODUCTION, "## Every model\n", _section("Top level", Shared, skip=tuple(shared))]
+    for name, kind in shared.items():
+        title = f"`[[{name}]]`" if name in ("counterfactual", "derivative") else f"`[{name}]`"
+        parts.append(_section(title, kind, note=_DATA_NOTE * (name == "data")))
+    parts += [_section(title, base) for title, base in _BASES.items() if "estimate" in title]
+    for name in model_names():
+        parts += _model(name, f"{name}.md", find_family(name).tables, find_family(name).sections)
+    parts += _model("Your own model", "own-model.md", (), {"numerics": Numerics, "estimate": FieldSettings})
     return "\n".join(parts)
 
 

@@ -18,6 +18,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    # The default tests spend their time compiling, and these flags divide that by three. The others run as users do.
+    if config.option.markexpr.startswith("not slow") and "optimization_level" not in os.environ.get("XLA_FLAGS", ""):
+        flags = ["--xla_backend_optimization_level=0"]
+        flags += ["--xla_cpu_use_fusion_emitters=false"] * jax.__version__.startswith("0.10.")
+        os.environ["XLA_FLAGS"] = " ".join([os.environ.get("XLA_FLAGS", ""), *flags]).strip()
+
+
 @pytest.fixture(autouse=True)
 def room_for_programs():
     release_programs_if_crowded()

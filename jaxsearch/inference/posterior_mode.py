@@ -87,7 +87,7 @@ def find_mode(
         )
 
     def posterior(x: NDArray) -> tuple[NDArray, NDArray]:
-        values, gradient = map(np.asarray, evaluate(log_likelihood, x))
+        values, gradient = map(np.asarray, evaluate(log_likelihood, jnp.asarray(x)))
         centre, _, scale = prior.given(x)
         shared = np.sum(((centre - np.asarray(prior.mean)) / np.asarray(prior.scale)) ** 2) / len(x)
         return values - (np.sum(((x - centre) / scale) ** 2, axis=1) + shared) / 2, gradient - (x - centre) / scale**2
@@ -125,7 +125,7 @@ def _climb(posterior: Callable, origin: NDArray, factor: NDArray, level: float, 
 
 def _inverse_root(log_likelihood: LogLikelihood, position: NDArray, prior_scale: NDArray) -> NDArray:
     """Return a root of the inverse curvature. Where the likelihood curves up, the size of that curvature is used."""
-    count, base = position.shape[1], np.asarray(evaluate(log_likelihood, position)[1])
+    count, base = position.shape[1], np.asarray(evaluate(log_likelihood, jnp.asarray(position))[1])
     moved = [evaluate(log_likelihood, position + step)[1] for step in _DIFFERENCE * np.eye(count)]
     curvature = np.nan_to_num((base - np.array(moved)) / _DIFFERENCE, posinf=0.0, neginf=0.0).swapaxes(0, 1)
     known = np.broadcast_to(prior_scale**-2.0, position.shape)

@@ -30,7 +30,8 @@ def solve_dominant(
     Derivatives go through `product`, the same matrix as a function, so that a structured one stays cheap. On a CPU,
     `vmap` takes the systems in turn: a batched LAPACK call can hang when several threads make one at once.
     """
-    factor, solve, transposed = (sequential_vmap(f) if on_cpu() else f for f in (_factor, _solve, _solve_transposed))
+    steps: list[Callable[..., Array]] = [_factor, _solve, _solve_transposed]
+    factor, solve, transposed = map(sequential_vmap, steps) if on_cpu() else steps
     factors = factor(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         product, target, lambda _, b: solve(factors, b), lambda _, b: transposed(factors, b)

@@ -169,7 +169,7 @@ def _cell_edges(axis: Axis, centres: ArrayLike) -> NDArray:
     centres = np.ravel(centres)
     if isinstance(centres[0], str):
         shown = range(0, len(centres), -(-len(centres) // _MOST_NAMES))
-        slant: Any = {"rotation": 45, "ha": "right"} if axis.axis_name == "x" else {}
+        slant: Any = {"rotation": 45, "ha": "right"} if axis is axis.axes.xaxis else {}
         axis.set_ticks(shown, [centres[index][:16] for index in shown], **slant)
         return np.arange(len(centres) + 1) - 0.5
     axis.set_major_locator(MaxNLocator(5, integer=centres.dtype.kind == "i"))

@@ -83,5 +83,5 @@ FAMILY = Family(
     load=_load,
     report=figures.sections,
     headline={"locations": ("housing_price", "mean_income", "output"), "welfare": figures.MEASURES},
-    sources={"synthetic-zones": synthetic},
+    sources={"synthetic-commuting": synthetic},
 )

@@ -93,7 +93,7 @@ class Parameters(Model):
     """Without one, solves start from a guess and the incumbents are the solution's own workers."""
     skills: tuple[str, ...] = eqx.field(default=(), static=True)
     locations: tuple[str, ...] = eqx.field(default=(), static=True)
-    numerics: Numerics = eqx.field(default=Numerics(), static=True)
+    numerics: Numerics = eqx.field(default=Numerics(), static=True, converter=Numerics.of)
 
     def __post_init__(self) -> None:
         for name in self.domains():

@@ -179,14 +179,14 @@ def prepare_synthetic(sizes: Sequence[int], years: int = 9, seed: int = 0) -> Pr
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `jaxsearch prepare synthetic-zones`."""
+    """Add the options of `jaxsearch prepare synthetic-commuting`."""
     parser.add_argument("--sizes", type=int, nargs="+", default=[10], help="the locations of each zone (default: 10)")
     parser.add_argument("--years", type=int, default=9, help="how many years (default: 9)")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the sample; the zones stay the same")
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
-    """Run `jaxsearch prepare synthetic-zones`."""
+    """Run `jaxsearch prepare synthetic-commuting`."""
     if min(args.sizes) < 3 or args.years < 1 or args.seed < 0:
         raise InputError("Give each zone at least 3 locations, at least 1 year, and a seed of 0 or more.")
     return prepare_synthetic(args.sizes, args.years, args.seed)

@@ -56,7 +56,7 @@ class FixedPointModel(Model):
     """
 
     axes: Any = eqx.field(default=(), static=True, kw_only=True)
-    numerics: Numerics = eqx.field(default=Numerics(), static=True, kw_only=True)
+    numerics: Numerics = eqx.field(default=Numerics(), static=True, converter=Numerics.of, kw_only=True)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", _frozen(self.axes))
@@ -118,7 +118,7 @@ def custom_family(kind: type[FixedPointModel]) -> Family:
         estimator = field_estimator(inputs, model) if inputs.config.estimate else None
         return Study(estimator.starting_model() if estimator else model, estimator)
 
-    sections = {"params": create_model("Params", __base__=Settings, **scalars), "numerics": Numerics}
+    sections: dict[str, Any] = {"params": create_model("Params", __base__=Settings, **scalars), "numerics": Numerics}
     tables = (*by_axes, "targets", "correlations", "weights")
     return dataclasses.replace(PLAIN, tables=tables, sections=sections | {"estimate": FieldSettings}, load=load)
 

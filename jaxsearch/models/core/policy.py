@@ -120,7 +120,7 @@ class Policy(eqx.Module):
         factors, terms = dict(self.unchanged.factors), dict(self.unchanged.terms)
         for (name, operation), slot in zip(self.steps, self.slots, strict=True):
             value, chosen = jnp.asarray(values)[slot], slot >= 0
-            factor = jnp.where(chosen, {"set": 0.0, "scale": value, "add": 1.0}[operation], 1.0)
+            factor = jnp.where(chosen, value if operation == "scale" else float(operation == "add"), 1.0)
             factors[name] = factor * factors[name]
             terms[name] = factor * terms[name] + jnp.where(chosen & (operation != "scale"), value, 0.0)
         return eqx.tree_at(lambda edits: (edits.factors, edits.terms), self.unchanged, (factors, terms))

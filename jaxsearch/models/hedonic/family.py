@@ -75,5 +75,5 @@ FAMILY = Family(
         "households": ("move_probability", "expected_stay"),
     },
     simulate=simulate,
-    sources={"synthetic-tenants": synthetic},
+    sources={"synthetic-hedonic": synthetic},
 )

@@ -73,10 +73,10 @@ class Hedonic(Model):
         move_log_age: ArrayLike,
         discount_factor: ArrayLike = 0.95,
         age_scale: float = 100.0,
-        numerics: Numerics | None = None,
+        numerics: Numerics | dict[str, Any] | None = None,
     ) -> None:
         """Take the columns of the `households` table, and the keys of `[params]`. Households are sorted by name."""
-        self.numerics, self.attribute_names, self.held = numerics or Numerics(), tuple(attributes), None
+        self.numerics, self.attribute_names, self.held = Numerics.of(numerics), tuple(attributes), None
         if not (attributes and POSITIVE.contains(age_scale)):
             raise InputError("Give at least one attribute, and an age_scale above 0.")
         if not isinstance(households, Table):

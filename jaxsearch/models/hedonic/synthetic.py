@@ -58,14 +58,14 @@ def synthetic_survey(**settings: Any) -> pd.DataFrame:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `jaxsearch prepare synthetic-tenants`."""
+    """Add the options of `jaxsearch prepare synthetic-hedonic`."""
     parser.add_argument("--households", type=int, default=8288, help="the size of the survey (default: 8288)")
     parser.add_argument("--sampling", choices=["stock", "flow"], default="stock", help="a cross-section or a cohort")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the sample")
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
-    """Run `jaxsearch prepare synthetic-tenants`."""
+    """Run `jaxsearch prepare synthetic-hedonic`."""
     if args.households < 100 or args.seed < 0:
         raise InputError("Give at least 100 households, and a seed of 0 or more.")
     survey = synthetic_survey(households=args.households, seed=args.seed, sampling=args.sampling)

@@ -133,7 +133,9 @@ class Parameters(Model):
     education_levels: int = eqx.field(static=True)
     numerics: Numerics = eqx.field(static=True)
 
-    def __init__(self, ages: Rows, neighbourhoods: Rows, *, numerics: Numerics | None = None, **params: Any) -> None:
+    def __init__(
+        self, ages: Rows, neighbourhoods: Rows, *, numerics: Numerics | dict[str, Any] | None = None, **params: Any
+    ) -> None:
         """Take the two tables as DataFrames or mappings of arrays, and any key of `[params]`. Rows are sorted."""
         given = _settings(params)
         by_age, places = in_order(ages, AGES, "ages"), in_order(neighbourhoods, NEIGHBOURHOODS, "neighbourhoods").frame
@@ -147,7 +149,7 @@ class Parameters(Model):
             setattr(self, name, jax.device_put(np.asarray(values[name], dtype=float)))
         self.is_open = jax.device_put(np.asarray(given.world_interest_rate is not None))
         self.neighbourhoods, self.education_levels = tuple(places["neighbourhood"]), given.education_levels
-        self.calendar, self.numerics = Calendar.of(by_age.frame["age"].to_numpy(), given), numerics or Numerics()
+        self.calendar, self.numerics = Calendar.of(by_age.frame["age"].to_numpy(), given), Numerics.of(numerics)
         self.start = no_start(len(places), len(given.ability_levels) * given.education_levels, self.numerics)
 
     def validate(self) -> None:

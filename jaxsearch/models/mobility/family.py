@@ -30,5 +30,5 @@ FAMILY = Family(
     scenario_panels=figures.scenario_panels,
     headline={"cities": ("population_share", "unemployment_rate", "mean_wage", "reservation_wage", "benefit")},
     simulate=career_tables,
-    sources={"synthetic-france": synthetic, "us-states": us_states, "j2j": j2j},
+    sources={"synthetic-mobility": synthetic, "us-states": us_states, "j2j": j2j},
 )

@@ -1,7 +1,7 @@
 """The parameters of the mobility model, with the symbols of Schmutz and Sidibé (2017). Rates are yearly."""
 
 from collections.abc import Sequence
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import equinox as eqx
 import jax
@@ -110,14 +110,14 @@ class Parameters(Model):
         wage_floor: ArrayLike = 6000.0,
         wage_ceiling: ArrayLike = 96000.0,
         amenities: Amenities = "given",
-        numerics: Numerics | None = None,
+        numerics: Numerics | dict[str, Any] | None = None,
     ) -> None:
         """Give each city a `benefit` or a `reservation_wage`, and NaN for the other.
 
         With neither, the reservation wage is the minimum wage. The diagonals of pair arrays are not read.
         """
         arguments = dict(locals())
-        self.cities, self.amenities, self.numerics = tuple(map(str, cities)), amenities, numerics or Numerics()
+        self.cities, self.amenities, self.numerics = tuple(map(str, cities)), amenities, Numerics.of(numerics)
         count = len(self.cities)
         for name, domain in self.domains().items():
             given = np.nan if arguments[name] is None else arguments[name]

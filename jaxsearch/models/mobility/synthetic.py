@@ -160,14 +160,14 @@ def prepare_synthetic(economy: Economy, seed: int = 0, workers: int = WORKERS) -
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `jaxsearch prepare synthetic-france`."""
+    """Add the options of `jaxsearch prepare synthetic-mobility`."""
     parser.add_argument("--cities", type=int, default=100, help="how many cities (default: 100)")
     parser.add_argument("--workers", type=int, default=WORKERS, help=f"the sample size (default: {WORKERS})")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the sample; the cities stay the same")
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
-    """Run `jaxsearch prepare synthetic-france`."""
+    """Run `jaxsearch prepare synthetic-mobility`."""
     if args.cities < 5 or args.seed < 0 or args.workers < 1000 * args.cities:
         raise InputError("Give at least 5 cities, at least 1,000 workers for each, and a seed of 0 or more.")
     return prepare_synthetic(french_economy(args.cities), args.seed, args.workers)

@@ -73,11 +73,11 @@ class Parameters(Model):
         *,
         periods_per_year: int,
         production: Production,
-        numerics: Numerics | None = None,
+        numerics: Numerics | dict[str, Any] | None = None,
         **values: ArrayLike | Sequence[float] | None,
     ) -> None:
         """Take every parameter by its name in a config. One number serves all locations, and None is the default."""
-        numerics, domains = numerics or Numerics(), self.domains()
+        numerics, domains = Numerics.of(numerics), self.domains()
         self.locations, self.periods_per_year = tuple(map(str, locations)), periods_per_year
         self.production, self.numerics = production, numerics.model_copy(update={"smoothing": 0.0, "starts": 1})
         if not self.locations or len(set(self.locations)) < len(self.locations):

@@ -77,5 +77,5 @@ FAMILY = Family(
     scenario_panels=figures.scenario_panels,
     headline={"markets": ("centre_unemployment_rate", "zone_unemployment_rate", "zone_population", "zone_firms")},
     simulate=simulated_tables,
-    sources={"synthetic-enterprise-zones": synthetic},
+    sources={"synthetic-zones": synthetic},
 )

@@ -199,12 +199,12 @@ class Parameters(Model):
         *,
         firm_types: Sequence[str] = (),
         spells: Spells | None = None,
-        numerics: Numerics | None = None,
+        numerics: Numerics | dict[str, Any] | None = None,
         **values: Any,
     ) -> None:
         """Give each parameter by name, as anything that broadcasts to its axes. Those of `Params` have its defaults."""
         self.markets, self.skills, self.firm_types = (tuple(map(str, x)) for x in (markets, skills, firm_types))
-        self.spells, self.numerics, self.from_moves = spells, numerics or Numerics(), "count" in values
+        self.spells, self.numerics, self.from_moves = spells, Numerics.of(numerics), "count" in values
         self.held_earnings = None
         defaults = Params().model_dump() | _OPTIONAL | ({} if firm_types else {"productivity": 1.0, "mass": 0.0})
         self.offer_source = (defaults | values)["offer_source"]

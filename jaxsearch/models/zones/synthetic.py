@@ -160,14 +160,14 @@ def prepare_cities(model: Zones, people: ArrayLike, settings: Simulate) -> Prepa
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options of `jaxsearch prepare synthetic-enterprise-zones`."""
+    """Add the options of `jaxsearch prepare synthetic-zones`."""
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the thesis's 13,231 people (default: 1)")
     parser.add_argument("--known-skills", action="store_true", help="record each person's skill")
     parser.add_argument("--seed", type=int, default=0, help="the seed of the samples; the cities stay the same")
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
-    """Run `jaxsearch prepare synthetic-enterprise-zones`."""
+    """Run `jaxsearch prepare synthetic-zones`."""
     if not 0.1 <= args.scale <= 100 or args.seed < 0:
         raise InputError("Give a scale from 0.1 to 100, and a seed of 0 or more.")
     settings = SURVEY.model_copy(update={"seed": args.seed, "latent_share": float(not args.known_skills)})
