@@ -72,7 +72,8 @@ def own_model(folder, extra="", estimate=False):
     """Copy the bundled McCall model without its scenarios, append `extra` to its config, and return that path."""
     shutil.copytree(ROOT / "configs/own/mccall", folder, ignore=shutil.ignore_patterns("__*"), dirs_exist_ok=True)
     config = folder / "config.toml"
-    config.write_text(config.read_text().partition("[bootstrap]" if estimate else "[estimate]")[0] + extra)
+    text = config.read_text().partition("[bootstrap]" if estimate else "[estimate]")[0]
+    config.write_text((text if estimate else text.replace('targets = "targets.csv"', "")) + extra)
     return config
 
 

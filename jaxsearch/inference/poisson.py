@@ -13,7 +13,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsearch.numerics.definite import definite_solver
-from jaxsearch.numerics.newton import Linearisation, Root, find_root
+from jaxsearch.numerics.fixed_point import FixedPoint
+from jaxsearch.numerics.newton import Linearisation, find_root
 
 Cells = Float[Array, "table row column"]
 Regressors = Float[Array, "regressor table row column"]
@@ -129,7 +130,7 @@ def _linearise(problem: _Problem, unknowns: Array) -> Linearisation:
     return gaps, solve
 
 
-def _solve(problem: _Problem, tolerance: float, max_iterations: int) -> Root:
+def _solve(problem: _Problem, tolerance: float, max_iterations: int) -> FixedPoint:
     start = jnp.zeros(len(problem.regressors) + problem.columns.size)
     # One round of alternate scaling removes the kernel's own column effects, which can span many steps.
     effects = jnp.log(_nonzero(problem.columns) / _nonzero(_fitted(problem, start)[0].sum(axis=1)))

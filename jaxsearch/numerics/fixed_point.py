@@ -15,11 +15,11 @@ _TANGENT_SLACK = 100.0
 
 
 class FixedPoint(eqx.Module):
-    """The last iterate and how well it solves x = step(x)."""
+    """The last iterate and how well it solves its equations."""
 
     value: Any
     residual: Float[Array, ""]
-    """The largest entry of |step(value) - value|."""
+    """The largest entry of |step(value) - value|, or for a root, of the system's residual."""
     iterations: Float[Array, ""]
     """Evaluations of the map. A float, because an integer cannot pass through `custom_root`."""
     converged: Bool[Array, ""]

@@ -6,24 +6,15 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
+
+from jaxsearch.numerics.fixed_point import FixedPoint
 
 Linearisation = tuple[Array, Callable[[Array], Array]]
 """The residual at a point, and the linear function that applies the inverse of its Jacobian there."""
 
 # Full steps often raise the residual on their way to the root. They may, by this factor, which then halves each step.
 _FIRST_ALLOWANCE = 30.0
-
-
-class Root(eqx.Module):
-    """The last iterate and how well it solves the system."""
-
-    value: Array
-    residual: Float[Array, ""]
-    """The largest entry of the residual at `value`, in absolute value."""
-    iterations: Float[Array, ""]
-    """Steps tried, shortened ones included."""
-    converged: Bool[Array, ""]
 
 
 class _Limits(NamedTuple):
@@ -48,7 +39,7 @@ def find_root(
     tolerance: float = 1e-11,
     max_iterations: int = 100,
     max_step: float = 1.0,
-) -> Root:
+) -> FixedPoint:
     """Solve F(parameters, x) = 0.
 
     No Jacobian is formed here, so a system with structure can be large. Derivatives in `parameters` take one more
@@ -64,7 +55,7 @@ def find_root(
     """
     limits = _Limits(tolerance, max_iterations, max_step)
     value, residual, iterations = _root(parameters, jax.lax.stop_gradient(start), linearise=linearise, limits=limits)
-    return Root(value, residual, iterations, residual <= tolerance)
+    return FixedPoint(value, residual, iterations, residual <= tolerance)
 
 
 @eqx.filter_custom_jvp

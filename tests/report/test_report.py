@@ -33,7 +33,7 @@ def test_names_stay_text_in_html_latex_and_spreadsheets(results):
     assert "<i>" not in page
     assert r"\$5\_\{x\}\textasciicircum{} 100\% \textbackslash{}n \#" in latex
     assert "\n'=1+1," in (results.folder / "tables/cities.csv").read_text()
-    assert results.tables["cities"]["city"].tolist() == list(NAMES.values())
+    assert results.tables["cities"]["city"].tolist() == sorted(NAMES.values())
 
 
 def test_written_tables_can_be_read_as_inputs_again(results, tmp_path):
@@ -43,7 +43,7 @@ def test_written_tables_can_be_read_as_inputs_again(results, tmp_path):
     cities = '{ file = "cities.csv", columns = { reservation_wage = "", population = "population_share" } }'
     config.write_text(f'model = "mobility"\n[data]\npairs = "pairs.csv"\ncities = {cities}')
     model = jaxsearch.load_model(config)
-    assert model.cities == tuple(NAMES.values())
+    assert model.cities == tuple(sorted(NAMES.values()))
     np.testing.assert_allclose(model.solve().mean_wage, results.tables["cities"]["mean_wage"], rtol=1e-8)
 
 

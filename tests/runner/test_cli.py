@@ -64,7 +64,7 @@ def test_a_bad_table_exits_2_and_names_the_place(case, table, change, words, tmp
         ),
         (SOLVE, counterfactual('param = "moving_cost", scal = 0'), ["counterfactual[3].changes[1].scal", "'scale'"]),
         (SOLVE, counterfactual('param = "moving_cost", set = 0, add = 1'), ["exactly one"]),
-        (SOLVE, counterfactual('param = "moving_cost", add = -1e5'), ["origin 'Paris'", "at least 0"]),
+        (SOLVE, counterfactual('param = "moving_cost", add = -1e5'), ["origin 'Lille'", "at least 0"]),
         (SOLVE, counterfactual('param = "benefit", add = 1, where = { city = ["Lion"] }'), ["Did you mean 'Lyon'"]),
         (SOLVE, counterfactual('param = "moving_cost", add = 1, where = { city = ["Lyon"] }'), ["origin, destination"]),
         (SOLVE, '[[derivative]]\nname = "../up"\nparam = "benefit"', ["derivative[2].name", "folder"]),

@@ -24,6 +24,7 @@ from jaxsearch.numerics.fixed_point import fixed_point
 from jaxsearch.results import text_columns
 from jaxsearch.settings import Settings
 
+_FOR_ESTIMATION = ("targets", "correlations", "weights")
 _MOST_CHARTS, _MOST_ROWS = 6, 40
 
 
@@ -113,13 +114,14 @@ def custom_family(kind: type[FixedPointModel]) -> Family:
     by_axes = dict.fromkeys(_table_name(domain.axes) for domain in domains.values() if domain.axes)
 
     def load(inputs: Inputs) -> Study:
+        inputs.only_for_estimation(*_FOR_ESTIMATION)
         model = _read_model(kind, inputs)
         _check_outcomes(model)
         estimator = field_estimator(inputs, model) if inputs.config.estimate else None
         return Study(estimator.starting_model() if estimator else model, estimator)
 
     sections: dict[str, Any] = {"params": create_model("Params", __base__=Settings, **scalars), "numerics": Numerics}
-    tables = (*by_axes, "targets", "correlations", "weights")
+    tables = (*by_axes, *_FOR_ESTIMATION)
     return dataclasses.replace(PLAIN, tables=tables, sections=sections | {"estimate": FieldSettings}, load=load)
 
 

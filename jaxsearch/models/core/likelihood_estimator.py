@@ -24,11 +24,8 @@ from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
 from jaxsearch.inference.parameters import Parameter
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.refinement import finer_by, refine_levels
-from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Inputs, Resampler, Stage
+from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Inputs, Resampler, Stage, principal_steps
 from jaxsearch.numerics.batches import gradient_bytes
-
-# No coordinate moves further than this in a finite difference: far above the solver's noise, far below curvature.
-_NUDGE = 1e-4
 
 
 class Likelihood(eqx.Module):
@@ -167,10 +164,7 @@ class LikelihoodFit(Fit):
         first_errors = np.sqrt(np.diag(self.arrays["covariance"]))[raw.size :]
         units = np.concatenate([np.ones(raw.size), np.abs(self.values[self.first]) + first_errors + 1e-100])
         covariance = self.arrays["covariance"] * np.outer(reliable / units, reliable / units)
-        variances, directions = np.linalg.eigh(covariance)
-        for variance, direction in zip(variances, directions.T, strict=True):
-            if variance > 0:
-                step = _NUDGE / np.abs(direction).max()
-                values = np.array(self.space.constrain(raw + step * direction[: raw.size]))
-                values[self.first] += step * (units * direction)[raw.size :]
-                yield values, variance / step**2
+        for step, weight in principal_steps(covariance):
+            values = np.array(self.space.constrain(raw + step[: raw.size]))
+            values[self.first] += (units * step)[raw.size :]
+            yield values, weight

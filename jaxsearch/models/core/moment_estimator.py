@@ -21,14 +21,12 @@ from jaxsearch.inference.parameters import Parameter
 from jaxsearch.inference.smm import MomentProblem, estimate_moments
 from jaxsearch.models.core.model import Model, solve
 from jaxsearch.models.core.refinement import finer_by, refine_levels
-from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Inputs, Resampler, Stage
+from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Inputs, Resampler, Stage, principal_steps
 from jaxsearch.numerics.batches import gradient_bytes
 
 _WEIGHTS = Schema(
     (Column("moment", "id"), Column("other", "id", required=False, blank=True), Column("weight")), ("moment", "other")
 )
-# No coordinate moves further than this in a finite difference: far above the solver's noise, far below curvature.
-_NUDGE = 1e-4
 
 
 class Parametrisation(eqx.Module):
@@ -150,11 +148,8 @@ class MomentFit(Fit):
 
     def nudges(self) -> Iterator[tuple[NDArray, float]]:
         reliable = self.arrays["reliable"]
-        variances, directions = np.linalg.eigh(self.arrays["covariance"] * np.outer(reliable, reliable))
-        for variance, direction in zip(variances, directions.T, strict=True):
-            if variance > 0:
-                step = _NUDGE / np.abs(direction).max()
-                yield np.asarray(self.space.constrain(self.arrays["raw"] + step * direction)), variance / step**2
+        for step, weight in principal_steps(self.arrays["covariance"] * np.outer(reliable, reliable)):
+            yield np.asarray(self.space.constrain(self.arrays["raw"] + step)), weight
 
 
 def _weight_matrix(table: Table, names: tuple[str, ...]) -> NDArray:

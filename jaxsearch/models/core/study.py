@@ -17,6 +17,9 @@ from jaxsearch.models.core.model import Model
 Frames = Mapping[str, pd.DataFrame]
 Arrays = Mapping[str, NDArray]
 
+# No coordinate moves further than this in a finite difference: far above the solver's noise, far below curvature.
+_NUDGE = 1e-4
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -31,6 +34,11 @@ class Inputs:
         if name not in self.sources:
             raise InputError(f'[data] lacks the table {name!r}. Add a line like {name} = "{name}.csv".')
         return read_table(self.sources[name], schema, name)
+
+    def only_for_estimation(self, *names: str) -> None:
+        """Refuse these tables in a config without `[estimate]`, where they would be silently unused."""
+        for name in (name for name in names if name in self.sources and not self.config.estimate):
+            raise InputError(f"[data] names {name!r}, which only an estimation reads. Add an [estimate] section.")
 
     def read_optional(self, name: str, schema: Schema) -> Table | None:
         """Read a table if the config names it."""
@@ -64,6 +72,15 @@ class Resampler:
     """About how much memory one replication needs."""
     advice: str = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
     """What to do when replications fail."""
+
+
+def principal_steps(covariance: NDArray) -> Iterator[tuple[NDArray, float]]:
+    """Yield a short step along each principal direction of a covariance, with its weight in the delta method."""
+    variances, directions = np.linalg.eigh(covariance)
+    for variance, direction in zip(variances, directions.T, strict=True):
+        if variance > 0:
+            length = _NUDGE / np.abs(direction).max()
+            yield length * direction, variance / length**2
 
 
 class Fit(abc.ABC):

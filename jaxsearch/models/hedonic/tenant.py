@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsearch.models.hedonic.settings import Numerics, Sampling
-from jaxsearch.numerics.newton import Linearisation, Root, find_root
+from jaxsearch.numerics.fixed_point import FixedPoint
+from jaxsearch.numerics.newton import Linearisation, find_root
 
 Scalar = Float[Array, ""]
 _DECADE = 10.0
@@ -308,7 +309,7 @@ class Choice(eqx.Module):
         m, tenure, _ = self.tenant.margins(self.dwelling(point))
         return point - jnp.stack([m / self.size, tenure / _DECADE])
 
-    def solve(self) -> Root:
+    def solve(self) -> FixedPoint:
         """Find the fixed point by Newton's method. Plain iteration overshoots it for many households."""
         limits = self.tenant.numerics
         start = jnp.stack([0.95 * jnp.sign(self.tenant.marginal_cost(self.entry_rent)), jnp.full_like(self.size, 0.3)])

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Need, Study
 from jaxsearch.models.lifecycle import figures
@@ -53,8 +52,7 @@ def _load(inputs: Inputs) -> Study:
     if config.simulate:
         ranking_age(model.calendar, config.simulate)
     estimator = load_calibration(inputs, model) if config.estimate else None
-    for name in (name for name in _FOR_ESTIMATION if name in inputs.sources and not estimator):
-        raise InputError(f"[data] names {name!r}, which only a calibration reads. Add an [estimate] section.")
+    inputs.only_for_estimation(*_FOR_ESTIMATION)
     start = estimator.starting_model() if estimator else model
     return Study(start, estimator, tables, notes, path_stages(config), list(_needs(model, config)))
 

@@ -1,6 +1,5 @@
 """The mobility model's entry point for the runner."""
 
-from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
 from jaxsearch.models.mobility import figures, j2j, synthetic, us_states
@@ -16,8 +15,7 @@ _FOR_ESTIMATION = ("flows", "wages", "industries", "spells", "clusters", "weight
 def _load(inputs: Inputs) -> Study:
     if inputs.config.estimate:
         return load_estimation(inputs)
-    for name in (name for name in _FOR_ESTIMATION if name in inputs.sources):
-        raise InputError(f"[data] names {name!r}, which only an estimation reads. Add an [estimate] section.")
+    inputs.only_for_estimation(*_FOR_ESTIMATION)
     return load_parameters(inputs)
 
 

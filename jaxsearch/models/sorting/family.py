@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Stage, Study
 from jaxsearch.models.sorting import figures, synthetic, us_states
@@ -20,8 +19,7 @@ _FOR_ESTIMATION = ("targets", "weights")
 def _load(inputs: Inputs) -> Study:
     config, model, states = inputs.config, read_model(inputs), read_states(inputs)
     sampling, settings = read_sampling(config, states), config.simulate
-    for name in (name for name in _FOR_ESTIMATION if name in inputs.sources and not config.estimate):
-        raise InputError(f"[data] names {name!r}, which only an estimation reads. Add an [estimate] section.")
+    inputs.only_for_estimation(*_FOR_ESTIMATION)
     estimator = SortingEstimator(inputs, model, sampling, states) if config.estimate else None
     stages: dict[str, Callable[[Any], Stage]] = {}
     if len(model.locations) > 1:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsearch.models.zones.parameters import Parameters
-from jaxsearch.numerics.newton import Linearisation, Root, find_root
+from jaxsearch.numerics.fixed_point import FixedPoint
+from jaxsearch.numerics.newton import Linearisation, find_root
 
 _BETWEEN = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
 _OUTSIDE = np.array([[0.0, 0, 1], [0, 0, 1], [1, 1, 0]])
@@ -31,10 +32,10 @@ def with_effects(values: Array, effects: Float[Array, " location"]) -> Array:
     return values + jnp.append(effects, 0.0)
 
 
-def invert_moves(p: Parameters) -> Root:
+def invert_moves(p: Parameters) -> FixedPoint:
     """Return, by market, the effects at which as many households choose A and Z as in `count`."""
 
-    def one(offer_rate: Array, cost: Array, count: Array) -> Root:
+    def one(offer_rate: Array, cost: Array, count: Array) -> FixedPoint:
         values = appeal(p.prospect_weight, offer_rate, cost).reshape(-1, 3)
         limits: dict[str, Any] = {"tolerance": p.numerics.tolerance, "max_iterations": p.numerics.max_iterations}
         return find_root(_excess_choices, (values, count.reshape(-1, 3)), jnp.zeros(2), max_step=2.0, **limits)
