@@ -15,7 +15,7 @@ _BLUE = "#1f5c8b"
 
 def draw(results: jaxsearch.Results) -> Figure:
     """Return the estimates against the truth, the best policy, and its gain."""
-    figure = Figure(figsize=(10, 2.9), layout="constrained")
+    figure = Figure(figsize=(11, 2.9), layout="constrained")
     recovery, policy, gain = figure.subplots(1, 3)
 
     rates = results.tables["estimates"].merge(pd.read_csv(_EXAMPLE / "truth.csv"), on="parameter")
