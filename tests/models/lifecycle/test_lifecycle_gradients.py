@@ -74,7 +74,7 @@ def test_calibration_recovers_known_values_and_its_intervals_cover_them():
 def test_reverse_mode_with_checkpoints_matches_differences_under_vmap(monkeypatch):
     monkeypatch.setattr(households, "MOST_STORED_STATES", 0)
     names = ("bequest_tax", "diversity_quota", "down_payment", "saving_taste_scale", "risk_aversion")
-    points = np.array([[0.2, 0.38, 0.3, 0.05, 2.0], [0.1, 0.1, 0.2, 0.06, 1.5]])
+    points = np.array([[0.2, 0.37, 0.3, 0.05, 2.0], [0.1, 0.1, 0.2, 0.06, 1.5]])
     model = changed(jaxsearch.load_model(CONFIG), is_open=False)
 
     def objective(summary):
