@@ -15,7 +15,7 @@ test-docs: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 -m docs
 
 test-slow: $(VENV)/.dev
-	$(BIN)/python -m pytest -m slow
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -m slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -25,7 +25,7 @@ lint: $(VENV)/.dev
 
 MODEL ?= mobility
 benchmark: $(VENV)/.benchmark
-	$(BIN)/python -m scripts.benchmark_$(MODEL)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m scripts.benchmark_$(MODEL)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

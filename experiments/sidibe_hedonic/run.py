@@ -1,14 +1,16 @@
 """Essay 1 of Sidibe (2011) on synthetic surveys, beside its published figures."""
 
 import argparse
+import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 import jaxsearch
 from jaxsearch.files import write_whole
@@ -16,7 +18,7 @@ from jaxsearch.inference.diagnostics import Directions
 from jaxsearch.inference.likelihood import estimate_likelihood
 from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.core.scenarios import Change, Edits, counterfactual_tables
+from jaxsearch.models.core.study import principal_steps
 from jaxsearch.models.hedonic.estimation import likelihood_problem, rough_values
 from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
@@ -58,10 +60,25 @@ def moving(model: Hedonic) -> float:
     return float(evaluate_outcomes(model, solve(model))["summary"]["move_probability"])
 
 
-def without_discount(model: Hedonic) -> float:
-    """Return the same when sitting tenants' rents follow the market."""
-    edits = Edits(model, [Change(param="relative_rent_growth", set=0.0)])
-    return float(counterfactual_tables(model, solve(model), edits)["summary"]["move_probability"])
+@eqx.filter_jit
+def rent_rule(model: Hedonic) -> jax.Array:
+    """Return the rise in that probability when sitting tenants' rents follow the market."""
+    changed = model.hold(solution := model.solve(), {}).replace(relative_rent_growth=jnp.zeros(()))
+    after, before = changed.outcomes(changed.solve()), model.outcomes(solution)
+    return after["summary"]["move_probability"] - before["summary"]["move_probability"]
+
+
+def rent_rule_intervals(found: LikelihoodEstimate) -> NDArray:
+    """Return that rise, the delta method's interval, and the one that a run reports, which holds the extremes too."""
+    likelihood = cast(HedonicLikelihood, found.objective.contributions)
+
+    def at(raw: NDArray) -> float:
+        return float(rent_rule(likelihood.build(found.space.constrain(raw))))
+
+    centre, steps = at(found.point.raw), principal_steps(found.covariance() * np.outer(found.reliable, found.reliable))
+    reach = 1.96 * np.sqrt(sum(weight * (at(found.point.raw + step) - centre) ** 2 for step, weight in steps))
+    points = [centre - reach, centre + reach, *(at(end.raw) for pair in found.ends().values() for end in pair)]
+    return np.array([centre, *points[:2], min(points), max(points)])
 
 
 def off_maximum(model: Hedonic) -> float:
@@ -81,25 +98,37 @@ def iteration_slopes(model: Hedonic) -> jax.Array:
 
 
 def monte_carlo(surveys: int) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Estimate on fresh cross-sections. An estimate at its bound has no interval, and counts as a miss."""
+    """Estimate on fresh cross-sections. An estimate at its bound has no Wald interval, which counts as a miss."""
     tables, rows = [], []
     for seed in range(1, surveys + 1):
         truth = Hedonic(synthetic_survey(seed=seed), ATTRIBUTES, **TRUTH)
         found, model = estimate(truth, "stock")
-        table = found.parameters().assign(truth=parameter_values(truth).values()).query("status != 'fixed'")
-        tables.append(table.assign(covered=table["truth"].between(table["lower"], table["upper"])))
-        error = without_discount(model) - without_discount(truth)
-        peaks = np.ptp([attempt.point.value for attempt in found.attempts if attempt.point]) > 0.005
-        rows.append((found.converged, peaks, found.point.at_bound.any(), off_maximum(model) > 0, error))
-    draws, (converged, twice, bounded, off, errors) = pd.concat(tables), np.array(rows, dtype=float).T
-    columns = {"Median": ("estimate", "median"), "Spread": ("estimate", "std"), "Covered": ("covered", "mean")}
+        values, table = pd.Series(parameter_values(truth).values()), found.parameters()
+        for name, intervals in (("covered", table), ("wald", found.parameters(errors="robust"))):
+            table[name] = values.between(intervals["lower"], intervals["upper"])
+        tables.append(table.query("status != 'fixed'"))
+        error, *ends = rent_rule_intervals(found) - float(rent_rule(truth))
+        row = {"converged": found.converged, "bounded": found.point.at_bound.any(), "off": off_maximum(model) > 0}
+        row["peaks"] = np.ptp([attempt.point.value for attempt in found.attempts if attempt.point]) > 0.005
+        row["short"] = sum(end.status == "cut short" for pair in found.ends().values() for end in pair)
+        rows.append(row | {"error": error, "delta": ends[0] < 0 < ends[1], "widened": ends[2] < 0 < ends[3]})
+        print(f"survey {seed}: {tables[-1]['covered'].sum()} of {len(tables[-1])} intervals cover", file=sys.stderr)
+    draws, each = pd.concat(tables), pd.DataFrame(rows)
+    columns = {"Median": ("estimate", "median"), "Spread": ("estimate", "std")}
+    columns |= {"Covered": ("covered", "mean"), "Wald": ("wald", "mean")}
     return draws.groupby("parameter").agg(**columns).map("{:.3g}".format), {
-        f"Of {surveys} surveys: converged": f"{converged.sum():.0f}",
-        "With two peaks": f"{twice.sum():.0f}",
-        "With a parameter at its bound": f"{bounded.sum():.0f}",
-        "With some household not at a maximum": f"{off.sum():.0f}",
-        "95% intervals that cover": f"{draws['covered'].mean():.1%}",
-        "Error in moving without the discount: mean, spread": f"{errors.mean():.3f}, {errors.std():.3f}",
+        f"Of {surveys} surveys: converged": str(each["converged"].sum()),
+        "With two peaks": str(each["peaks"].sum()),
+        "With a parameter at its bound": str(each["bounded"].sum()),
+        "With some household not at a maximum": str(each["off"].sum()),
+        "Ends of intervals that were cut short": str(each["short"].sum()),
+        "Intervals that cover: likelihood ratio, Wald": f"{draws['covered'].mean():.1%}, {draws['wald'].mean():.1%}",
+        "Error in the change without the discount: mean, spread": "{:.3f}, {:.3f}".format(
+            *each["error"].agg(["mean", "std"])
+        ),
+        "Its intervals that cover: as reported, delta method alone": "{:.1%}, {:.1%}".format(
+            *each[["widened", "delta"]].mean()
+        ),
     }
 
 
@@ -119,7 +148,7 @@ def findings(results: Results, truth: Hedonic, published: Hedonic) -> dict[str, 
         "Mean probability of moving, stock estimate": f"{tables['summary']['move_probability'][0]:.3f}",
         "The same, flow estimate": f"{moving(fitted):.3f}{'' if flow.converged else ' (not converged)'}",
         "Its change without the discount, stock estimate": _with_errors(change)[0],
-        "That change at the truth": f"{without_discount(truth) - moving(truth):.3f}",
+        "That change at the truth": f"{rent_rule(truth):.3f}",
         "Hazard at 0, 5, 10 and 20 years, data": ", ".join(map("{:.2f}".format, hazard["data"])),
         "The same, model": ", ".join(map("{:.2f}".format, hazard["model"])),
         "Scale of tastes, percentiles 10, 50 and 90": ", ".join(map("{:.2f}".format, tastes.quantile([0.1, 0.5, 0.9]))),
@@ -135,7 +164,7 @@ def main() -> None:
     """Run the experiment, and print its tables."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("results/sidibe_hedonic"))
-    parser.add_argument("--surveys", type=int, default=12, help="fresh surveys to estimate on (default: 12)")
+    parser.add_argument("--surveys", type=int, default=40, help="fresh surveys to estimate on (default: 40)")
     args, folder = parser.parse_args(), bundled()["hedonic/example"]
     results, survey = (
         jaxsearch.run(folder / "config.toml", args.out / "example"),

@@ -35,6 +35,8 @@ class LikelihoodSettings(SearchSettings):
     """L-BFGS preconditioned by the scores, or damped BHHH steps."""
     errors: Errors = "robust"
     """Which standard errors go into `estimates` and into the delta method."""
+    profile: bool = False
+    """Give likelihood-ratio intervals, which follow a curved or two-peaked likelihood, in place of Wald's."""
     max_rounds: int = Field(default=200, ge=1)
     """The most times to compute every observation's score, from each start."""
 
@@ -144,7 +146,9 @@ def estimate_likelihood(
             f"At the starting values, {cause if bad.size else 'a score is not finite'}. Change estimate.start."
         )
     work = {name: sum(getattr(attempt, name) for attempt in attempts) for name in ("jacobians", "evaluations")}
-    return LikelihoodEstimate(objective, clusters, settings.errors, best.point, best.converged, tuple(attempts), work)
+    return LikelihoodEstimate(
+        objective, clusters, settings.errors, best.point, best.converged, tuple(attempts), work, settings.profile
+    )
 
 
 def _best(attempts: Sequence[Maximum]) -> Maximum:

@@ -1,6 +1,7 @@
 """An estimate by maximum likelihood, with its three kinds of standard error, its rank check and its tables."""
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
@@ -12,11 +13,14 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 from scipy.stats import norm
 
+from jaxsearch import progress
 from jaxsearch.errors import listing
 from jaxsearch.inference.diagnostics import Directions
 from jaxsearch.inference.estimate import classify, estimates_table
 from jaxsearch.inference.parameters import ParameterSpace
+from jaxsearch.inference.profile import End, find_end
 from jaxsearch.inference.scores import LogLikelihood, Maximum, Scored
+from jaxsearch.numerics.batches import map_threads
 
 Errors = Literal["robust", "hessian", "outer-product"]
 
@@ -24,6 +28,7 @@ Errors = Literal["robust", "hessian", "outer-product"]
 # is at most this many standard errors, and moves no coordinate by more than a tenth of that.
 _STEP = 1e-3
 _FEW_CLUSTERS = 30
+_SAME_PEAK = 0.005
 
 
 @dataclass(frozen=True)
@@ -39,6 +44,11 @@ class LikelihoodEstimate:
     """Whether the gradient meets the tolerance."""
     attempts: tuple[Maximum, ...]
     work: dict[str, int]
+    profile: bool = False
+    """Whether intervals invert the likelihood ratio."""
+    inherited: NDArray | float = 0.0
+    """What the noise of inputs that were estimated from other data adds to the coordinates' robust covariance."""
+    _ends: dict[float, dict[int, tuple[End, End]]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def space(self) -> ParameterSpace:
@@ -111,15 +121,30 @@ class LikelihoodEstimate:
         each = weights * np.hstack([scores @ self._inverse_curvature @ basis.T, first])
         return pd.DataFrame(each).groupby(self.clusters).sum(min_count=1).to_numpy()
 
+    def inheriting(self, nudged: Iterable[tuple[Callable[[Array], Array], float]]) -> "LikelihoodEstimate":
+        """Add the noise of inputs that were estimated from an independent sample (Murphy and Topel, 1985).
+
+        Each pair holds the contributions after a short step of those inputs along a principal direction of their
+        covariance, and that direction's variance over the squared length of the step.
+        """
+
+        def gradient(contributions: Callable[[Array], Array]) -> NDArray:
+            return replace(self.objective, contributions=contributions, scores=None).gradient(self.values)
+
+        centre = gradient(self.objective.contributions)
+        pulls = np.reshape([weight**0.5 * (gradient(each) - centre) for each, weight in nudged], (-1, centre.size))
+        moves = pulls @ self._basis @ self._inverse_curvature @ self.directions.basis.T
+        return replace(self, inherited=moves.T @ moves)
+
     def covariance(self, errors: Errors | None = None) -> NDArray:
         """Return the covariance of the unbounded coordinates, followed by the first step's results.
 
-        Only `robust` allows for weights, clusters and the first step's noise in the other parameters.
+        Only `robust` allows for weights, clusters and the noise of earlier steps in the other parameters.
         """
-        count, basis = len(self._influence), self.directions.basis
+        count, basis, size = len(self._influence), self.directions.basis, self.point.raw.size
         covariance = self._influence.T @ self._influence * count / (count - 1)
+        covariance[:size, :size] += self.inherited
         if (errors := errors or self.errors) != "robust":
-            size = self.point.raw.size
             covariance[:size], covariance[:, :size] = 0.0, 0.0
             covariance[:size, :size] = (basis @ self._inverse_curvature if errors == "hessian" else basis) @ basis.T
         return covariance
@@ -140,8 +165,27 @@ class LikelihoodEstimate:
         """Marks the free parameters whose standard error means something."""
         return np.isin(self.status, ["estimated", "weakly identified"]) & self.converged
 
-    def parameters(self, level: float = 0.95, errors: Errors | None = None) -> pd.DataFrame:
-        """Return the estimates. Intervals are symmetric in the unbounded coordinates, so they respect the bounds."""
+    def ends(self, level: float = 0.95) -> dict[int, tuple[End, End]]:
+        """Return both ends of each likelihood-ratio interval, by coordinate. There are none without `profile`.
+
+        Where the robust variance exceeds the Hessian's, the critical value grows by their ratio.
+        """
+        if level not in self._ends and self.profile and self.converged:
+            others = [attempt.point for attempt in self.attempts if attempt.point and attempt.converged]
+            peaks = [self.point, *(point for point in others if point.value < self.point.value - _SAME_PEAK)]
+            ratio = self._errors()[0] / np.where(self.reliable, self._errors("hessian")[0], np.nan)
+            critical = (norm.ppf((1 + level) / 2) * np.fmax(ratio if self.errors == "robust" else 0 * ratio, 1)) ** 2
+            places = np.flatnonzero(self.status != "unidentified").tolist()
+
+            def both(place: int) -> tuple[End, End]:
+                lower, upper = (find_end(self.objective, peaks, place, side, critical[place]) for side in (-1, 1))
+                return lower, upper
+
+            found = progress.over("profiles", map_threads(both, places), len(places))
+            self._ends[level] = dict(zip(places, found, strict=True))
+        return self._ends.get(level, {})
+
+    def _wald(self, level: float, errors: Errors | None = None) -> pd.DataFrame:
         (error, first_error), first = self._errors(errors), np.asarray(self.objective.first_places)
         error, status = np.where(self.reliable, error, np.nan), self.status if self.converged else None
         table = estimates_table(self.space, self.point.raw, error, status, level)
@@ -151,19 +195,40 @@ class LikelihoodEstimate:
         table.loc[first, "status"] = "first step"
         return table
 
+    def parameters(self, level: float = 0.95, errors: Errors | None = None) -> pd.DataFrame:
+        """Return the estimates, with intervals that respect the bounds.
+
+        They invert the likelihood ratio under `profile`, unless `errors` is given. Otherwise they are Wald's, symmetric
+        in the unbounded coordinates.
+        """
+        table, free = self._wald(level, errors), np.asarray(self.space.free)
+        for place, ends in ({} if errors else self.ends(level)).items():
+            for column, end in zip(("lower", "upper"), ends, strict=True):
+                raw = np.where(np.arange(free.size) == place, end.coordinate, end.raw)
+                table.loc[free[place], column] = np.asarray(self.space.constrain(raw))[free[place]]
+        return table
+
     def tables(self, level: float = 0.95) -> dict[str, pd.DataFrame]:
         """Return every table of the estimate, by name."""
-        errors = {kind.replace("-", "_"): self.parameters(errors=kind)["std_error"] for kind in get_args(Errors)}
-        compared = pd.DataFrame({"parameter": self.space.names} | errors).iloc[np.asarray(self.space.free)]
+        free = np.asarray(self.space.free)
+        errors = {kind.replace("-", "_"): self._wald(level, kind)["std_error"] for kind in get_args(Errors)}
         starts = [
             (index, a.point.value if a.point else np.nan, a.point.distance if a.point else np.nan, a.converged)
             for index, a in enumerate(self.attempts, start=1)
         ]
-        return {
+        tables = {
             "estimates": self.parameters(level),
-            "standard_errors": compared.reset_index(drop=True),
+            "standard_errors": pd.DataFrame({"parameter": self.space.names} | errors).iloc[free].reset_index(drop=True),
             "starts": pd.DataFrame(starts, columns=["start", "log_likelihood", "distance", "converged"]),
         }
+        if ends := self.ends(level):
+            both = tables["estimates"][["parameter", "lower", "upper"]].join(
+                self._wald(level)[["lower", "upper"]].add_prefix("wald_")
+            )
+            both = both.iloc[free[list(ends)]].reset_index(drop=True)
+            both[["lower_end", "upper_end"]] = [[end.status for end in pair] for pair in ends.values()]
+            tables["profile"] = both
+        return tables
 
     def summary(self) -> dict[str, Any]:
         """Return what a referee asks for first."""
@@ -179,8 +244,8 @@ class LikelihoodEstimate:
             "condition_number": self.directions.condition_number,
         } | self.work
 
-    def warnings(self) -> list[str]:
-        """Return what a reader of the estimates has to know."""
+    def warnings(self, level: float = 0.95) -> list[str]:
+        """Return what a reader of the estimates, and of their intervals at this level, has to know."""
         names, found, count = np.array(self.space.free_names), [], len(self._influence)
         for group in self.directions.flat_groups():
             if len(group := group[~self.point.at_bound[group]]) == 1:
@@ -193,15 +258,24 @@ class LikelihoodEstimate:
         ):
             if (marked := self.status == status).any():
                 found.append(advice.format(listing(names[marked], 12)))
-        clustered = count < self.clusters.size
-        if self.errors != "robust" and (clustered or np.ptp(self.point.weights) or self.objective.first_places.size):
+        for status, advice in (
+            ("open", "The data reject no value on one side of {}, so that interval runs to the parameter's limit."),
+            (
+                "cut short",
+                "An end of the interval was not reached for {}, so it is too narrow. See the `profile` table.",
+            ),
+        ):
+            if places := [place for place, ends in self.ends(level).items() if status in (end.status for end in ends)]:
+                found.append(advice.format(listing(names[places], 12)))
+        clustered, stepwise = count < self.clusters.size, self.objective.first_places.size or np.any(self.inherited)
+        if self.errors != "robust" and (clustered or np.ptp(self.point.weights) or stepwise):
             found.append(f'The {self.errors} standard errors ignore weights, clusters and first steps. Use "robust".')
         elif clustered and count < _FEW_CLUSTERS:
             found.append(f"With {count} clusters, the standard errors are likely to be too small.")
         reached = [attempt.point.value for attempt in self.attempts if attempt.point and attempt.converged]
-        if len(reached) > 1 and np.ptp(reached) > 0.005:
+        if len(reached) > 1 and np.ptp(reached) > _SAME_PEAK:
             found.append("The starts reached different maxima; the highest is reported. See the `starts` table.")
-        if any(attempt.point and attempt.point.value > self.point.value + 0.005 for attempt in self.attempts):
+        if any(attempt.point and attempt.point.value > self.point.value + _SAME_PEAK for attempt in self.attempts):
             found.append("A start that did not converge got higher than this maximum. See the `starts` table.")
         return found
 

@@ -148,15 +148,17 @@ def maximise(
 ) -> Maximum:
     """Improve `raw` until the BHHH step is shorter than `tolerance`, or a round gains nothing.
 
-    `held` marks coordinates that stay where they are, and makes every step a BHHH step.
+    `held` marks coordinates that stay where they are, and makes every step a BHHH step. The result has their scores.
     """
     point: Scored | None = None
+    whole = None
     evaluations, damping = 0, 1e-6
     for index in range(rounds + 1):
         if (found := objective.at(raw)) is None:
             break
-        before, point = point, found if held is None else replace(found, scores=found.scores * ~held)
-        progress.say(f"  round {index}: log-likelihood {point.value:,.4f}, {point.distance:.2g} from the maximum")
+        whole, before, point = found, point, found if held is None else replace(found, scores=found.scores * ~held)
+        if held is None:
+            progress.say(f"  round {index}: log-likelihood {point.value:,.4f}, {point.distance:.2g} from the maximum")
         if point.distance <= tolerance or index == rounds or (before and _stalled(before, point)):
             break
         if optimizer == "bhhh" or held is not None:
@@ -164,7 +166,7 @@ def maximise(
         else:
             raw, used = _lbfgs_round(objective, point, tolerance)
         evaluations += used
-    return Maximum(point, point is not None and point.distance <= tolerance, index + 1, evaluations)
+    return Maximum(whole, point is not None and point.distance <= tolerance, index + 1, evaluations)
 
 
 def _stalled(before: Scored, after: Scored) -> bool:

@@ -23,15 +23,19 @@ def _solve_transposed(factors: Array, b: Array) -> Array:
 
 
 def solve_dominant(
-    product: Callable[[Array], Array], matrix: Float[Array, "state state"], target: Float[Array, " state"]
+    product: Callable[[Array], Array],
+    matrix: Float[Array, "state state"],
+    target: Float[Array, " state"],
+    in_turn: bool = True,
 ) -> Array:
     """Solve matrix @ x = target by elimination, which swaps no rows in such a system.
 
     Derivatives go through `product`, the same matrix as a function, so that a structured one stays cheap. On a CPU,
-    `vmap` takes the systems in turn: a batched LAPACK call can hang when several threads make one at once.
+    `vmap` takes the systems in turn: a batched LAPACK call can hang when several threads make one at once. Without
+    `in_turn` it batches them, which is faster for one matrix with many right-hand sides.
     """
     steps: list[Callable[..., Array]] = [_factor, _solve, _solve_transposed]
-    factor, solve, transposed = map(sequential_vmap, steps) if on_cpu() else steps
+    factor, solve, transposed = map(sequential_vmap, steps) if in_turn and on_cpu() else steps
     factors = factor(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         product, target, lambda _, b: solve(factors, b), lambda _, b: transposed(factors, b)

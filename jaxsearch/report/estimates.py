@@ -21,7 +21,8 @@ def estimates_section(tables: Frames, stages: Mapping[str, Any], level: str, add
             f"{facts['free_parameters']:,} free parameters maximise the likelihood of {facts['observations']:,} "
             f"observations. The log-likelihood is {facts['log_likelihood']:,.2f}."
         )
-        note = f"{facts['errors'].capitalize()} standard errors and {level} intervals."
+        kind = "likelihood-ratio " * ("profile" in tables)
+        note = f"{facts['errors'].capitalize()} standard errors and {level} {kind}intervals."
     else:
         text = f"{facts['free_parameters']:,} free parameters are fitted to {facts['moments']:,} moments."
         note = f"Sandwich standard errors and {level} intervals."
@@ -47,6 +48,9 @@ def estimates_section(tables: Frames, stages: Mapping[str, Any], level: str, add
     if "standard_errors" in tables:
         note = "They agree in large samples if the model is right and observations are independent."
         sheets.append(Sheet("Three kinds of standard error", tables["standard_errors"], note, folded=True))
+    if "profile" in tables:
+        note = "Wald's intervals take the likelihood to be quadratic. An open end is one that the data do not limit."
+        sheets.append(Sheet("Likelihood-ratio and Wald intervals", tables["profile"], note, folded=True))
     if "sensitivity_blocks" in tables and len(shares := tables["sensitivity_blocks"]):
         sheets.append(_leading_blocks(shares))
     return Section("Estimates", text, [*(sheet for sheet in sheets if len(sheet.frame)), *added])

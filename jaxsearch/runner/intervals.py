@@ -30,7 +30,7 @@ def delta_stage(fitted: Fitted) -> Stage:
     """Carry the estimate's covariance to every outcome, one principal direction at a time.
 
     The slopes are finite differences of the programs that the earlier stages compiled. That serves derivatives as
-    well as levels, and keeps no Jacobian.
+    well as levels, and keeps no Jacobian. An interval also holds the outcome at each of the estimate's extremes.
     """
     centre, nudges = fitted.outcomes(fitted.fit.values), list(fitted.fit.nudges() or ())
     levels = {name: flat(table) for name, table in centre.items()}
@@ -41,12 +41,17 @@ def delta_stage(fitted: Fitted) -> Stage:
 
     for found in progress.over("directions", map_threads(squared_changes, nudges), len(nudges)):
         squares = {name: total + found[name] for name, total in squares.items()}
+    extremes, lowest, highest = fitted.fit.extremes(), levels, levels
+    for tables in progress.over("extremes", map_threads(fitted.outcomes, extremes), len(extremes)) if extremes else ():
+        lowest = {name: np.fmin(x, flat(tables[name])) for name, x in lowest.items()}
+        highest = {name: np.fmax(x, flat(tables[name])) for name, x in highest.items()}
     level, labels = fitted.job.config.values.intervals.level, fitted.labels
     stage = Stage(facts={"level": level}, warnings=fitted.warnings())
     for name, table in centre.items():
         error = np.sqrt(squares[name])
         reach = norm.ppf((1 + level) / 2) * error
-        summary = {"std_error": error, "lower": levels[name] - reach, "upper": levels[name] + reach}
+        lower, upper = np.minimum(levels[name] - reach, lowest[name]), np.maximum(levels[name] + reach, highest[name])
+        summary = {"std_error": error, "lower": lower, "upper": upper}
         stage.tables[f"delta/{name}"] = interval_table(table, labels, summary)
         if lost := int(np.sum(np.isnan(error) & np.isfinite(levels[name]))):
             stage.warnings.append(f"{lost} cells of {name} have no interval: they are undefined next to the estimate.")

@@ -91,7 +91,7 @@ def run_stages(job: Job, store: Store) -> None:
         if job.config.section("simulate") and job.config.family.simulate:
             stage("simulate", partial(stages.simulation_stage, job, model, scenarios, grid_steps))
     for name, own in study.stages.items():
-        stage(name, partial(own, model))
+        stage(name, partial(own, model, fitted.fit if fitted else None))
     if fitted and values.bootstrap:
         stored = store.record["stages"].get("bootstrap", {}).get("replications")
         stage("bootstrap", partial(bootstrap_stage, fitted, store), stale=stored != values.bootstrap.replications)

@@ -16,13 +16,12 @@ from jaxsearch.models.commuting.settings import Estimate
 from jaxsearch.models.commuting.shape import Gmm, ShapeEstimate, equal_shape_test, ppml_by_zone
 from jaxsearch.models.commuting.sweep import SweepPlan
 from jaxsearch.models.commuting.zones import recovered_tables
-from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Resampler, Stage
+from jaxsearch.models.core.study import NUDGE, Arrays, Estimator, Fit, Frames, Resampler, Stage
 
 Estimates = dict[str, list[ShapeEstimate]]
 """By method, then by zone."""
 
 _KEYS = ("zone", "method", "area", "rise", "skill", "location")
-_NUDGE = 1e-4
 # The usual rule of thumb for a first stage.
 _WEAK = 10
 
@@ -225,7 +224,7 @@ class ShapeFit(Fit):
             return None
         error = self.estimator.found[self.estimator.methods[0]][self.region.focus].cautious_error
         values, place = self.values.copy(), len(self.names) + self.region.focus
-        step = _NUDGE * values[place]
+        step = NUDGE * values[place]
         values[place] += step
         return iter([(values, (error / step) ** 2)])
 

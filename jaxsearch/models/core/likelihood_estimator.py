@@ -97,13 +97,14 @@ class LikelihoodEstimator(Estimator):
             estimate = replace(continued, attempts=estimate.attempts, work=work)
         fit, warnings = self.observations.review(estimate.values, model)
         facts = estimate.summary() | {"grids": model.grid_sizes()}
-        stage = Stage(estimate.tables(self.level), facts, estimate.warnings() + warnings)
+        stage = Stage(estimate.tables(self.level), facts, estimate.warnings(self.level) + warnings)
         if estimate.converged:
             stage.tables |= fit
         else:
             stage.failure = self.explain_failure(estimate)
         arrays = {"raw": estimate.point.raw, "preconditioner": estimate.point.preconditioner, "grid_steps": steps}
         arrays |= {"covariance": estimate.covariance(), "reliable": estimate.reliable}
+        arrays["ends"] = [end.raw for pair in estimate.ends(self.level).values() for end in pair]
         return stage, {name: np.asarray(array) for name, array in arrays.items()}
 
     def explain_failure(self, estimate: LikelihoodEstimate) -> str:
@@ -157,6 +158,9 @@ class LikelihoodFit(Fit):
             on_device=True,
             bytes_each=gradient_bytes(self.likelihood, jnp.asarray(self.values)),
         )
+
+    def extremes(self) -> list[NDArray]:
+        return [np.asarray(self.space.constrain(raw)) for raw in self.arrays.get("ends", ())]
 
     def nudges(self) -> Iterator[tuple[NDArray, float]]:
         raw, reliable = self.arrays["raw"], np.concatenate([self.arrays["reliable"], np.ones(self.first.size, bool)])

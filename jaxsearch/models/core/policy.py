@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Literal, Self
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ from pydantic import Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.fields import cell_name
+from jaxsearch.models.core.jacobian import measure_with_jacobian
 from jaxsearch.models.core.measures import Measure, Total
 from jaxsearch.models.core.model import Model, Outcomes
 from jaxsearch.models.core.scenarios import Change, Edits, Name, Selection
@@ -133,15 +133,7 @@ class Policy(eqx.Module):
     @eqx.filter_jit
     def linearise(self, held: Model, values: NDArray) -> tuple[Array, Array]:
         """Return the measures under a policy and their Jacobian, by reverse mode. A failed solve gives NaN."""
-
-        def measures(values: Array) -> tuple[Array, Array]:
-            changed = self.edits(values).apply(held)
-            solution = changed.solve()
-            return self.measure(changed.outcomes(solution)), solution.converged
-
-        levels, pull_back, converged = jax.vjp(measures, values, has_aux=True)
-        (jacobian,) = jax.lax.map(pull_back, jnp.eye(len(levels)))
-        return jnp.where(converged, levels, jnp.nan), jacobian
+        return measure_with_jacobian(lambda values: self.edits(values).apply(held), self.measures, values)
 
     @eqx.filter_jit
     def gains(self, changed: Mapping[str, Outcomes], baseline: Mapping[str, Outcomes]) -> Outcomes:

@@ -18,7 +18,7 @@ Frames = Mapping[str, pd.DataFrame]
 Arrays = Mapping[str, NDArray]
 
 # No coordinate moves further than this in a finite difference: far above the solver's noise, far below curvature.
-_NUDGE = 1e-4
+NUDGE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def principal_steps(covariance: NDArray) -> Iterator[tuple[NDArray, float]]:
     variances, directions = np.linalg.eigh(covariance)
     for variance, direction in zip(variances, directions.T, strict=True):
         if variance > 0:
-            length = _NUDGE / np.abs(direction).max()
+            length = NUDGE / np.abs(direction).max()
             yield length * direction, variance / length**2
 
 
@@ -109,6 +109,10 @@ class Fit(abc.ABC):
         """
         return None
 
+    def extremes(self) -> Sequence[NDArray]:
+        """Return vectors at the edge of what the data do not reject. Delta intervals grow to hold their outcomes."""
+        return ()
+
     def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
         """Summarise the converged draws of the named entries."""
         # The draws of a parameter that nothing identifies stay where they started, and would look precise.
@@ -128,6 +132,10 @@ class Estimator(abc.ABC):
     @abc.abstractmethod
     def restore(self, arrays: Arrays) -> Fit:
         """Rebuild the estimate, in this process or in a worker."""
+
+
+OwnStage = Callable[[Any, Fit | None], Stage]
+"""Takes the baseline model, and the estimate behind it if there is one."""
 
 
 class Need(NamedTuple):
@@ -150,8 +158,8 @@ class Study:
     tables: Frames = field(default_factory=dict)
     """Inputs that the report needs, such as coordinates."""
     warnings: Sequence[str] = ()
-    stages: Mapping[str, Callable[[Any], Stage]] = field(default_factory=dict)
-    """Further stages of this model's own, by name. Each takes the baseline model, and runs after the scenarios."""
+    stages: Mapping[str, OwnStage] = field(default_factory=dict)
+    """Further stages of this model's own, by name. They run after the scenarios."""
     needs: Sequence[Need] = ()
     """What the estimation, the simulation and those stages allocate. The runner measures the solve itself."""
     estimate_keeps_limits: bool = False

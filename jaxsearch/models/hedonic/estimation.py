@@ -125,7 +125,7 @@ def estimator(inputs: Inputs, model: Hedonic, clusters: NDArray | None) -> tuple
     resampling += ", with the prices regressed again" if first_step else ""
     observations = Observations(resampling, np.asarray(model.weights), clusters, first_step, review)
     found = _Estimator(inputs, HedonicLikelihood(model, settings.sampling), parameters(model, free), observations)
-    return found, _cautions(model, settings.sampling, free)
+    return found, _cautions(model, settings, free)
 
 
 class _Estimator(LikelihoodEstimator):
@@ -160,8 +160,8 @@ class _Prices(eqx.Module):
         return self.regression(weights)[self.skipped :]
 
 
-def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
-    seen, limits, found = jax.device_get(model.households), model.numerics, []
+def _cautions(model: Hedonic, settings: Estimate, free: list[str]) -> list[str]:
+    seen, limits, sampling, found = jax.device_get(model.households), model.numerics, settings.sampling, []
     if np.ptp(seen.moves) == 0 and sampling != "flow":
         raise InputError(
             f'`moves` is {seen.moves[0]:g} in every row, so sampling = "{sampling}" has nothing to explain.'
@@ -178,8 +178,8 @@ def _cautions(model: Hedonic, sampling: Sampling, free: list[str]) -> list[str]:
     if "age_taste" in free:
         found.append(
             "age_taste trades against rent_linear and attribute_curvature along a curved ridge of the likelihood. "
-            "Analytic intervals on them, and on the effect of a rent rule, are too narrow even at 8,000 households. "
-            "Compare those of a [bootstrap], or fix age_taste at several values."
+            "Their standard errors, and that of the effect of a rent rule, understate the uncertainty. "
+            + ("Quote the intervals, which follow the ridge." if settings.profile else "Set estimate.profile = true.")
         )
     if "discount_factor" in free:
         found.append("discount_factor is identified by functional form alone, and is best held fixed.")

@@ -65,6 +65,8 @@ class Estimate(LikelihoodSettings):
 
     sampling: Sampling = "conditional"
     """How the sample was drawn: in any way that ignores `moves`, as a cross-section, or as a cohort."""
+    profile: bool = True
+    """Give likelihood-ratio intervals. Wald's are much quicker, but too narrow along this model's ridge."""
     free: list[str] | None = Field(default=None, min_length=1)
     """The parameters to estimate, by name or by family. The default is all but prices, discounting and rent growth."""
 

@@ -1,6 +1,5 @@
 """The stages that `[transition]` adds to a run: one path for each counterfactual."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, cast
 
@@ -9,7 +8,7 @@ import numpy as np
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.scenarios import Edits
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.study import Fit, OwnStage, Stage
 from jaxsearch.models.lifecycle import diagnostics
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.models.lifecycle.path import solve_path
@@ -18,7 +17,7 @@ from jaxsearch.models.lifecycle.settings import Transition
 HORIZON_LIMIT = 1e-3
 
 
-def path_stages(config: Any) -> dict[str, Callable[[Lifecycle], Stage]]:
+def path_stages(config: Any) -> dict[str, OwnStage]:
     """Return the stage of each path that a config asks for."""
     if (settings := config.transition) is None:
         return {}
@@ -33,7 +32,7 @@ def path_stages(config: Any) -> dict[str, Callable[[Lifecycle], Stage]]:
     return {f"path {name}": partial(_path_stage, known[name], settings) for name in names}
 
 
-def _path_stage(scenario: Any, settings: Transition, model: Lifecycle) -> Stage:
+def _path_stage(scenario: Any, settings: Transition, model: Lifecycle, _: Fit | None) -> Stage:
     initial = solved(model)
     changed = cast(Lifecycle, Edits(model, scenario.changes).after(model, initial))
     if not (final := solved(changed)).converged:

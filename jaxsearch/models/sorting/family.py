@@ -1,11 +1,9 @@
 """The sorting model's entry point for the runner."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, Stage, Study
+from jaxsearch.models.core.study import Inputs, OwnStage, Study
 from jaxsearch.models.sorting import figures, synthetic, us_states
 from jaxsearch.models.sorting.estimation import SortingEstimator
 from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
@@ -21,7 +19,7 @@ def _load(inputs: Inputs) -> Study:
     sampling, settings = read_sampling(config, states), config.simulate
     inputs.only_for_estimation(*_FOR_ESTIMATION)
     estimator = SortingEstimator(inputs, model, sampling, states) if config.estimate else None
-    stages: dict[str, Callable[[Any], Stage]] = {}
+    stages: dict[str, OwnStage] = {}
     if len(model.locations) > 1:
         stages["stability"] = partial(stability_stage, config)
     if sampling:

@@ -12,7 +12,7 @@ from jaxsearch.errors import listing
 from jaxsearch.models.core.model import evaluate_outcomes
 from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.scenarios import Edits
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.study import Fit, Stage
 from jaxsearch.models.sorting.cycle import STATISTICS, Cycle, Sampling, simulate
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.shocks import draw_histories
@@ -40,7 +40,7 @@ def _locations(model: Sorting, solution: SteadyState) -> pd.DataFrame:
     return evaluate_outcomes(model, solution)["locations"].frame(model.labels)
 
 
-def stability_stage(config: Any, model: Sorting) -> Stage:
+def stability_stage(config: Any, model: Sorting, _: Fit | None) -> Stage:
     """Check the stability of every steady state, and look for others than the baseline."""
     scenarios = list(_scenarios(config, model))
     checks = {name: stability(changed, solution) for name, changed, solution in scenarios}
@@ -88,7 +88,7 @@ def _stability_warning(name: str, found: Stability) -> str | None:
     return None
 
 
-def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: Sorting) -> Stage:
+def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: Sorting, _: Fit | None) -> Stage:
     """Simulate the baseline and each counterfactual, each from its own steady state, on the same random numbers."""
     settings, stage, drifts = config.simulate, Stage(), {}
     # An estimation has its own table of that name.
@@ -122,7 +122,7 @@ def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: 
     return stage
 
 
-def paths_stage(config: Any, model: Sorting) -> Stage:
+def paths_stage(config: Any, model: Sorting, _: Fit | None) -> Stage:
     """Compute the impulse response, and the transition to each counterfactual."""
     periods, impulse, stage = config.simulate.transition_periods, config.simulate.impulse, Stage()
     inherited = solved(model).shares

@@ -4,8 +4,10 @@ Firm sizes are held at the workers' steady state, so no equilibrium is solved he
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
+from typing import cast
 
 import equinox as eqx
 import jax
@@ -18,8 +20,9 @@ from numpy.typing import NDArray
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
 from jaxsearch.inference.likelihood import LikelihoodProblem, estimate_likelihood
 from jaxsearch.inference.parameters import Parameter
+from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.recent import solved
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.study import Fit, Stage
 from jaxsearch.models.zones.firm_panel import UNSEEN_REGIME, FirmPanel, Years
 from jaxsearch.models.zones.firms import Firms, choose_by_type
 from jaxsearch.models.zones.flows import each_cell, implied_productivity
@@ -124,15 +127,21 @@ def firm_parameters(model: Zones, panel: FirmPanel, settings: Agglomeration) -> 
 
 
 def estimate_agglomeration(
-    model: Zones, panel: FirmPanel, settings: Agglomeration, level: float
+    model: Zones, panel: FirmPanel, settings: Agglomeration, level: float, workers: Fit | None = None
 ) -> tuple[Stage, Zones]:
-    """Estimate, and return the model at the estimate. Over sectors, a market's mu is the mean by number of firms."""
+    """Estimate, and return the model at the estimate. Over sectors, a market's mu is the mean by number of firms.
+
+    If the sizes of firms come from an estimate of the `workers`' rates, the robust errors include its noise.
+    """
     size, sectors = solved(model).firm_size, len(panel.sectors)
     arrays = (panel.years, panel.starts, panel.firm_market)
     likelihood = FirmLikelihood(model.replace(spells=None), size, *arrays, sectors, settings.productivity)
     problem = LikelihoodProblem(likelihood, firm_parameters(model, panel, settings), scores=likelihood.scores)
     estimate = estimate_likelihood(problem, settings)
-    stage = Stage({"agglomeration": estimate.parameters(level)}, estimate.summary(), estimate.warnings())
+    if workers and estimate.converged:
+        sizes = ((solve(cast(Zones, workers.model(values))).firm_size, x) for values, x in workers.nudges() or ())
+        estimate = estimate.inheriting((replace(likelihood, size=size), weight) for size, weight in sizes)
+    stage = Stage({"agglomeration": estimate.parameters(level)}, estimate.summary(), estimate.warnings(level))
     if not estimate.converged:
         stage.failure = (
             f"The firms' likelihood has no maximum within reach ({estimate.point.distance:.3g} standard errors away). "

@@ -1,11 +1,9 @@
 """The stages that follow the workers' estimate: steps 2 to 5."""
 
-from collections.abc import Callable
-
 from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import configure
 from jaxsearch.models.core.recent import solved
-from jaxsearch.models.core.study import Inputs, Need, Stage
+from jaxsearch.models.core.study import Fit, Inputs, Need, OwnStage, Stage
 from jaxsearch.models.zones import firm_panel
 from jaxsearch.models.zones.agglomeration import estimate_agglomeration, firm_parameters
 from jaxsearch.models.zones.before import EARLIER_TABLES, before_and_after, read_earlier
@@ -24,7 +22,7 @@ class Steps:
         for section, names in (("agglomeration", ("firm_panel",)), ("evaluation", EARLIER_TABLES)):
             for name in (name for name in names if name in given and not getattr(self.config, section)):
                 raise InputError(f"[data] names {name!r}, which only [{section}] reads. Add that section.")
-        self.stages: dict[str, Callable[[Zones], Stage]] = {}
+        self.stages: dict[str, OwnStage] = {}
         self.notes, self.needs = list[str](), list[Need]()
         self._estimate: tuple[Stage, Zones] | None = None
         self._fitted: tuple[Zones, ZonesSolution, Determinants] | None = None
@@ -39,7 +37,7 @@ class Steps:
                 raise InputError(str(error).replace("estimate.", "agglomeration.", 1)) from None
             size = 8.0 * 5 * len(parameters) * self.panel.firm_market.size
             self.needs.append(Need("the firms' scores", size, "Estimate fewer markets or sectors at once."))
-            self.stages["agglomeration"] = lambda model: self._agglomeration(model)[0]
+            self.stages["agglomeration"] = lambda model, workers: self._agglomeration(model, workers)[0]
         if self.config.evaluation:
             self._plan_evaluation(inputs, model)
 
@@ -65,29 +63,29 @@ class Steps:
             return
         if any_earlier:
             earlier = read_earlier(inputs, model)
-            self.stages["before and after"] = lambda model: before_and_after(*self._fit(model), earlier, settings)
-        self.stages["multiplier"] = lambda model: firm_multiplier(*self._fit(model), settings.max_multiplier)
+            self.stages["before and after"] = lambda *given: before_and_after(*self._fit(*given), earlier, settings)
+        self.stages["multiplier"] = lambda *given: firm_multiplier(*self._fit(*given), settings.max_multiplier)
 
-    def _agglomeration(self, model: Zones) -> tuple[Stage, Zones]:
+    def _agglomeration(self, model: Zones, workers: Fit | None) -> tuple[Stage, Zones]:
         if self._estimate is None:
             settings, level = self.config.agglomeration, self.config.intervals.level
-            self._estimate = estimate_agglomeration(held_at_baseline(model), self.panel, settings, level)
-            if self.config.estimate:
+            self._estimate = estimate_agglomeration(held_at_baseline(model), self.panel, settings, level, workers)
+            if workers and workers.unreliable:
                 self._estimate[0].warnings.append(
-                    "These standard errors take the estimated sizes of firms as known. With a small sample of workers, "
-                    "the error in those sizes can move mu by several times more."
+                    f"These standard errors leave out {workers.unreliable} of the workers' parameters, which are "
+                    "unidentified or at a bound, and so are too small."
                 )
         return self._estimate
 
-    def _fit(self, model: Zones) -> tuple[Zones, ZonesSolution, Determinants]:
+    def _fit(self, model: Zones, workers: Fit | None) -> tuple[Zones, ZonesSolution, Determinants]:
         if self._fitted is None:
-            held = self._agglomeration(model)[1] if self.config.agglomeration else held_at_baseline(model)
+            held = self._agglomeration(model, workers)[1] if self.config.agglomeration else held_at_baseline(model)
             solution = solved(held)
             self._fitted = held, solution, fit_determinants(held, solution, self.config.evaluation)
         return self._fitted
 
-    def _decomposition(self, model: Zones) -> Stage:
-        held, _, determinants = self._fit(model)
+    def _decomposition(self, model: Zones, workers: Fit | None) -> Stage:
+        held, _, determinants = self._fit(model, workers)
         stage = Stage(determinant_tables(held, determinants))
         table = stage.tables["decomposition"]
         if entangled := list(table.loc[table["concurvity"] > _ENTANGLED, "term"]):

@@ -15,11 +15,10 @@ from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.chains import summarise_chains
 from jaxsearch.inference.mcmc import NormalPrior, SamplerSettings, sample
 from jaxsearch.inference.parameters import ParameterSpace
-from jaxsearch.models.core.study import Arrays, Fit, Resampler, Stage
+from jaxsearch.models.core.study import Arrays, Fit, Resampler, Stage, principal_steps
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parametrisation import ByMarket, WorkerLikelihood
 
-_NUDGE = 1e-4
 # A parameter whose posterior keeps more than this share of the prior's standard deviation is marked.
 _MOSTLY_PRIOR = 0.8
 _WRITTEN_DRAWS = 250
@@ -89,7 +88,6 @@ class PosteriorFit(Fit):
         raise InputError('A posterior has no bootstrap. Set estimate.method = "ml".')
 
     def nudges(self) -> Iterator[tuple[NDArray, float]]:
-        raw, (variances, directions) = self.space.unconstrain(self.values), np.linalg.eigh(self.covariance)
-        for variance, direction in zip(variances, directions.T, strict=True):
-            if variance > 1e-12 * variances[-1]:
-                yield np.asarray(self.space.constrain(raw + _NUDGE * direction)), variance / _NUDGE**2
+        raw = self.space.unconstrain(self.values)
+        for step, weight in principal_steps(self.covariance):
+            yield np.asarray(self.space.constrain(raw + step)), weight

@@ -109,7 +109,10 @@ def test_the_example_runs(tmp_path):
 
 def test_the_survey_config_recovers_its_rates_by_nuts(tmp_path):
     folder = ROOT / "configs/zones/survey"
-    table = jaxsearch.run(folder / "config.toml", tmp_path, progress=False).tables["estimates"].set_index("parameter")
+    tables = jaxsearch.run(folder / "config.toml", tmp_path, progress=False).tables
+    table = pd.concat([tables["estimates"], tables["agglomeration"]]).set_index("parameter")
     truth = pd.read_csv(folder / "truth.csv").set_index("parameter")["value"]
     table = table.join(truth).dropna(subset=["value", "std_error"])
     assert table["value"].between(table["lower"], table["upper"]).mean() > 0.85
+    effects = table.filter(like="agglomeration", axis=0)
+    assert len(effects) == 4 and ((effects["estimate"] - effects["value"]).abs() < 3 * effects["std_error"]).all()

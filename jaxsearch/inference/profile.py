@@ -1,0 +1,96 @@
+"""The ends of likelihood-ratio intervals, found by holding one parameter and maximising over the rest."""
+
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsearch.inference.scores import LogLikelihood, Scored, maximise
+
+# In standard errors: how near the others must be to their maximum, and the root of the ratio to its critical value.
+# A last Newton step then leaves an error of about the square of these.
+_SETTLED, _CLOSE = 0.15, 0.15
+_ROUNDS, _MOVES = 15, 16
+# The longest move, and how far to go before calling an end open: in logs or logits, and else in standard errors.
+_BOUNDED, _UNBOUNDED = (1.2, 4.5), (3.0, 30.0)
+
+
+class End(NamedTuple):
+    """One end of one parameter's interval."""
+
+    coordinate: float
+    """Infinite if the interval is open on this side."""
+    raw: NDArray
+    """All coordinates at the end, or else at the furthest point that the data do not reject."""
+    status: Literal["found", "open", "cut short"]
+
+
+class _Slice(NamedTuple):
+    """The quadratic model of the likelihood around a point, maximised over all coordinates but one."""
+
+    raw: NDArray
+    value: float
+    slope: float
+    error: float
+    tangent: NDArray
+
+    @classmethod
+    def of(cls, point: Scored, place: int) -> "_Slice":
+        covariance = point.preconditioner @ point.preconditioner.T
+        step, variance = covariance @ point.gradient, covariance[place, place]
+        tangent = covariance[place] / variance
+        gain = point.gradient @ (step - tangent * step[place]) / 2
+        return cls(point.raw, point.value + min(gain, _SETTLED**2), step[place] / variance, variance**0.5, tangent)
+
+
+def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side: int, critical: float) -> End:
+    """Move one coordinate up (`side` 1) or down (-1), until twice the fall in the log-likelihood is `critical`.
+
+    The first of `peaks` is the highest. The walk starts from whichever promises to reach furthest, so the interval
+    spans any valley between peaks that the data do not reject.
+    """
+    top, target, held = peaks[0].value, critical**0.5, np.arange(peaks[0].raw.size) == place
+
+    def root(at: _Slice) -> float:
+        return max(2 * (top - at.value), 0.0) ** 0.5
+
+    def quadratic(at: _Slice) -> float:
+        return at.error * max(critical - root(at) ** 2, 0.0) ** 0.5
+
+    starts = [(_Slice.of(peak, place), peak) for peak in peaks if 2 * (top - peak.value) < critical]
+    here, peak = max(starts, key=lambda pair: side * pair[0].raw[place] + min(quadratic(pair[0]), _BOUNDED[0]))
+    bounded = np.isfinite([objective.space.lower[place], objective.space.upper[place]]).any()
+    longest, furthest = _BOUNDED if bounded else here.error * np.array(_UNBOUNDED)
+    inside, beyond, move = here.raw, np.inf, min(quadratic(here), longest)
+    origin = side * inside[place]
+    if peak.at_bound[place]:
+        if peak.near[place] == side:
+            return End(side * np.inf, inside, "open")
+        # The transform is flat here. This move takes the parameter one standard error from its bound.
+        here, move = here._replace(tangent=1.0 * held), max(-np.log(peak.information[place, place]) / 2, longest)
+        origin += move + furthest
+    for _ in range(_MOVES):
+        found = maximise(objective, here.raw + side * move * here.tangent, "bhhh", _SETTLED, _ROUNDS, held)
+        if found.point is None:
+            move /= 2
+            continue
+        last, here = here, _Slice.of(found.point, place)
+        position, gap, falling = side * here.raw[place], target - root(here), -side * here.slope
+        move = gap * root(here) / falling if falling > 0 and root(here) > 0.3 else np.copysign(longest, gap)
+        if abs(gap) < _CLOSE and abs(move) < _CLOSE * longest and found.converged:
+            return End(side * (position + move), here.raw + side * move * here.tangent, "found")
+        if gap > 0 and position - origin > furthest:
+            return End(side * np.inf, here.raw, "open")
+        if gap > 0:
+            inside = here.raw
+        elif found.converged:
+            beyond = position
+        else:
+            # The step left the ridge, and the maximiser did not find its way back.
+            here, move = last, (position - side * last.raw[place]) / 2
+            continue
+        move = float(np.clip(move, -longest, longest))
+        if not side * inside[place] < position + move < beyond:
+            move = (side * inside[place] + beyond) / 2 - position
+    return End(inside[place], inside, "cut short")
