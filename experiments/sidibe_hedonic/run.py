@@ -57,7 +57,7 @@ def estimate(model: Hedonic, sampling: Sampling) -> tuple[LikelihoodEstimate, He
 
 def moving(model: Hedonic) -> float:
     """Return the mean probability of moving."""
-    return float(evaluate_outcomes(model, solve(model))["summary"]["move_probability"])
+    return float(evaluate_outcomes(model, solve(model))["aggregates"]["move_probability"])
 
 
 @eqx.filter_jit
@@ -65,7 +65,7 @@ def rent_rule(model: Hedonic) -> jax.Array:
     """Return the rise in that probability when sitting tenants' rents follow the market."""
     changed = model.hold(solution := model.solve(), {}).replace(relative_rent_growth=jnp.zeros(()))
     after, before = changed.outcomes(changed.solve()), model.outcomes(solution)
-    return after["summary"]["move_probability"] - before["summary"]["move_probability"]
+    return after["aggregates"]["move_probability"] - before["aggregates"]["move_probability"]
 
 
 def rent_rule_intervals(found: LikelihoodEstimate) -> NDArray:
@@ -141,7 +141,7 @@ def findings(results: Results, truth: Hedonic, published: Hedonic) -> dict[str, 
     before, after = (evaluate_outcomes(m, solve(m))["households"]["move_probability"] for m in (truth, others))
     flow, fitted = estimate(truth, "flow")
     unstable = np.abs(np.linalg.eigvals(iteration_slopes(truth))).max(axis=1) > 1
-    change = tables["delta/no_discount.summary_change"].set_index("outcome").loc[["move_probability"]]
+    change = tables["delta/no_discount.aggregates_change"].set_index("outcome").loc[["move_probability"]]
     hazard, tastes = tables["tenure_fit"].set_index("tenure").loc[[0, 5, 10, 20]], tables["households"]["taste_scale"]
     return {
         "Share that moves": f"{np.mean(truth.households.moves):.3f}",

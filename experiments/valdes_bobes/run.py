@@ -67,7 +67,7 @@ def smoothing_table() -> pd.DataFrame:
 def us_table(data: Path, folder: Path) -> pd.DataFrame:
     """Calibrate to the states, and show the three largest and the three smallest."""
     if not (folder / "config.toml").is_file() and cli.main(
-        ["prepare", "sorting-us-states", str(data), "--out", str(folder)]
+        ["prepare", "us-states-sorting", str(data), "--out", str(folder)]
     ):
         raise SystemExit(2)
     tables = jaxsearch.run(folder / "config.toml", folder / "results").tables

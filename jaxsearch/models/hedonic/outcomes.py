@@ -80,7 +80,7 @@ def outcome_tables(
     hazard = {"survival": mean(jnp.exp(path["log_survival"])), "hazard": jnp.sum(at_risk * path["leaves"], axis=0)}
     prices = {"attribute_prices": shared.attribute_prices}
     return {
-        "summary": Outcomes((), {name: mean(value) for name, value in totals.items()}),
+        "aggregates": Outcomes((), {name: mean(value) for name, value in totals.items()}),
         "attributes": Outcomes(("attribute",), prices | {name: mean(value) for name, value in by_attribute.items()}),
         "hazard": Outcomes(("tenure",), hazard),
         "households": Outcomes(("household",), kept | moves | own),

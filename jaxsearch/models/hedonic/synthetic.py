@@ -46,7 +46,7 @@ param = "relative_rent_growth"
 households = 2000
 
 [intervals]
-tables = ["summary", "attributes", "hazard"]
+tables = ["aggregates", "attributes", "hazard"]
 """
 
 

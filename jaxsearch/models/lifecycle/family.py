@@ -13,7 +13,7 @@ from jaxsearch.models.lifecycle.households import MOST_STORED_STATES
 from jaxsearch.models.lifecycle.inputs import AGES, NEIGHBOURHOODS, Rows
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.models.lifecycle.panel_tables import panel_tables, ranking_age
-from jaxsearch.models.lifecycle.settings import Estimate, Numerics, Params, Simulate, Transition
+from jaxsearch.models.lifecycle.settings import Estimate, Numerics, Params, Simulate
 from jaxsearch.models.lifecycle.transition import path_stages
 
 _FOR_ESTIMATION = ("targets", "weights")
@@ -28,8 +28,8 @@ def _needs(model: Lifecycle, config: Any) -> Iterator[Need]:
         each = 4 * model.shape[-1] + ages * (40 if config.simulate.panel else 16)
         fewer = f"Lower simulate.households. {advice}"
         yield Need("The simulation", 8 * (10 * states + each * config.simulate.households), fewer)
-    if config.transition:
-        yield Need("A path", 8 * states * (5 * config.transition.periods + 15), f"Lower transition.periods. {advice}")
+    if periods := config.simulate and config.simulate.transition_periods:
+        yield Need("A transition", 8 * states * (5 * periods + 15), f"Lower simulate.transition_periods. {advice}")
 
 
 def _load(inputs: Inputs) -> Study:
@@ -65,7 +65,6 @@ FAMILY = Family(
         "numerics": Numerics,
         "estimate": Estimate,
         "simulate": Simulate,
-        "transition": Transition,
     },
     load=_load,
     report=figures.sections,

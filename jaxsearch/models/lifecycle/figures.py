@@ -74,7 +74,7 @@ def _fit(moments: pd.DataFrame) -> Iterator[Chart]:
 
 
 def _paths(tables: Frames) -> Iterator[Chart]:
-    paths = {name.partition("/")[0]: tables[name] for name in tables if name.endswith("/path")}
+    paths = {name.partition("/")[0]: tables[name] for name in tables if name.endswith("/transition")}
     for column, title in _PATHS.items() if paths else ():
         old = tables["summary"][column].iloc[0]
         factor = 100 / old if title.endswith("%") else 100 if title.endswith("points") else 1

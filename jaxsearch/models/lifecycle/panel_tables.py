@@ -87,6 +87,8 @@ def panel(model: Parameters, people: Generations) -> pd.DataFrame:
 
 def panel_tables(model: Parameters, solution: LifecycleSolution, _: LifecycleSolution, settings: Simulate) -> Frames:
     """Simulate two generations in a stationary equilibrium, and describe them."""
+    if not settings.households:
+        return {}
     people = simulate_generations(model, solution, settings.households, settings.seed)
     described = (model, np.asarray(solution.unknowns.social_capital), people, ranking_age(model.calendar, settings))
     tables = {"wealth_tails": wealth_tails(*described), "intergenerational_mobility": mobility(*described)}

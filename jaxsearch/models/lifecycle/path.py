@@ -46,7 +46,7 @@ class PricePath(Solution):
         """Return the path as DataFrames, with dates in years since the change."""
         years = tuple(str(model.calendar.years * date) for date in range(len(self.unknowns.log_rate)))
         labels = {**model.labels, "year": years}
-        found = {"path": self.totals, "path_neighbourhoods": self.neighbourhoods}
+        found = {"transition": self.totals, "transition_neighbourhoods": self.neighbourhoods}
         return {name: table.frame(labels).astype({"year": int}) for name, table in found.items()}
 
 

@@ -1,8 +1,8 @@
 """The config sections of the life-cycle model."""
 
-from typing import Literal
+from typing import Literal, Self
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, PositiveFloat, model_validator
 
 from jaxsearch.inference.minimise import Optimizer
 from jaxsearch.models.core.fields import FieldSettings
@@ -122,7 +122,7 @@ class Numerics(Settings):
     tolerance: float = Field(default=1e-10, gt=0)
     """A solve has converged when a pass moves no unknown by more than this."""
     max_iterations: int = Field(default=300, ge=1)
-    """The most passes over all ages, in a solve or a path."""
+    """The most passes over all ages, in a solve or a transition."""
     saving_sum: Literal["product", "logsumexp"] = "product"
     """How to sum over savings: by a matrix product, or in logs, which is slower and cannot underflow."""
     neighbourhood_types: int | None = Field(default=None, ge=1)
@@ -137,24 +137,27 @@ class Estimate(FieldSettings):
 
 
 class Simulate(Settings):
-    """A panel of parents and children, in the baseline and in every counterfactual."""
+    """A panel of parents and children in every scenario, and perfect-foresight transitions between them."""
 
-    households: int = Field(default=100_000, ge=100)
-    """The households in each of the two generations."""
+    households: int = Field(default=100_000, ge=0)
+    """The households in each of the two generations. 0 draws no panel."""
     seed: int = Field(default=0, ge=0)
     """The seed of every draw of the panel."""
     age: int | None = None
     """The age at which wealth is ranked. The default is the last working period, or that of inheritance if later."""
     panel: bool = False
     """Also write the children's lives, one row a period."""
+    transition_periods: int | None = Field(default=None, ge=2)
+    """The length of each counterfactual's perfect-foresight transition, after which the economy is stationary."""
+    transitions: list[str] | None = None
+    """The counterfactuals that get a transition. The default is all of them."""
+    transition_tolerance: float = Field(default=1e-8, gt=0)
+    """A transition has converged when a pass moves no unknown by more than this."""
 
-
-class Transition(Settings):
-    """Paths with perfect foresight, from the baseline to counterfactuals that come as a surprise."""
-
-    periods: int = Field(default=30, ge=2)
-    """After this many periods, the economy is taken to be stationary."""
-    counterfactuals: list[str] | None = None
-    """The counterfactuals that get a path. The default is all of them."""
-    tolerance: float = Field(default=1e-8, gt=0)
-    """A path has converged when a pass moves no unknown by more than this."""
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if 0 < self.households < 100:
+            raise ValueError("households must be at least 100, or 0 for no panel")
+        if self.transition_periods is None and (self.transitions is not None or not self.households):
+            raise ValueError("give transition_periods, the length of the transitions")
+        return self

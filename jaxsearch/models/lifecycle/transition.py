@@ -1,4 +1,4 @@
-"""The stages that `[transition]` adds to a run: one path for each counterfactual."""
+"""The stages that `simulate.transition_periods` adds to a run: one path for each counterfactual."""
 
 from functools import partial
 from typing import Any, cast
@@ -12,49 +12,50 @@ from jaxsearch.models.core.study import Fit, OwnStage, Stage
 from jaxsearch.models.lifecycle import diagnostics
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.models.lifecycle.path import solve_path
-from jaxsearch.models.lifecycle.settings import Transition
+from jaxsearch.models.lifecycle.settings import Simulate
 
 HORIZON_LIMIT = 1e-3
 
 
 def path_stages(config: Any) -> dict[str, OwnStage]:
     """Return the stage of each path that a config asks for."""
-    if (settings := config.transition) is None:
+    if not ((settings := config.simulate) and settings.transition_periods):
         return {}
     known = {scenario.name: scenario for scenario in config.counterfactual}
     if not known:
-        raise InputError("[transition] needs a [[counterfactual]] to lead to.")
-    names = list(known) if settings.counterfactuals is None else settings.counterfactuals
+        raise InputError("simulate.transition_periods needs a [[counterfactual]] to lead to.")
+    names = list(known) if settings.transitions is None else settings.transitions
     for name in (name for name in names if name not in known):
-        raise InputError(
-            f"transition.counterfactuals names {name!r}, which is no counterfactual. {suggest(name, known)}"
-        )
-    return {f"path {name}": partial(_path_stage, known[name], settings) for name in names}
+        raise InputError(f"simulate.transitions names {name!r}, which is no counterfactual. {suggest(name, known)}")
+    return {f"transition {name}": partial(_path_stage, known[name], settings) for name in names}
 
 
-def _path_stage(scenario: Any, settings: Transition, model: Lifecycle, _: Fit | None) -> Stage:
+def _path_stage(scenario: Any, settings: Simulate, model: Lifecycle, _: Fit | None) -> Stage:
     initial = solved(model)
     changed = cast(Lifecycle, Edits(model, scenario.changes).after(model, initial))
     if not (final := solved(changed)).converged:
         return Stage(failure=f"On the baseline's grid, the path has no end. {changed.explain_failure(final)}")
-    path = solve_path(model, initial, changed, final, settings.periods, settings.tolerance)
+    periods = cast(int, settings.transition_periods)
+    path = solve_path(model, initial, changed, final, periods, settings.transition_tolerance)
     residual, passes, gap = float(path.residual), int(path.iterations), float(path.horizon_gap)
     stage = Stage(facts={"residual": residual, "iterations": passes, "horizon_gap": gap})
     if not path.converged:
         problems = [diagnostics.lost_mass(path.periods), diagnostics.unaffordable(changed, path.periods)]
-        if not residual <= settings.tolerance:
+        if not residual <= settings.transition_tolerance:
             limit = changed.numerics.max_iterations
-            problems.insert(0, diagnostics.unconverged(residual, passes, limit, settings.tolerance))
+            problems.insert(0, diagnostics.unconverged(residual, passes, limit, settings.transition_tolerance))
             problems.append(diagnostics.quota_too_high_on_path(changed, path.periods))
         stage.failure = " ".join(filter(None, problems))
         return stage
     tables = path.tables(changed)
     stage.tables = {f"{scenario.name}/{name}": table for name, table in tables.items()}
-    stage.warnings += diagnostics.overflow(changed, (tables["path"]["grid_overflow"] / tables["path"]["output"]).max())
+    stage.warnings += diagnostics.overflow(
+        changed, (tables["transition"]["grid_overflow"] / tables["transition"]["output"]).max()
+    )
     stage.warnings += diagnostics.unfunded_schools(changed, np.asarray(path.unknowns.school_spending).min(axis=0))
     if gap > HORIZON_LIMIT:
         stage.warnings.append(
             f"At the last date, log rents, the log interest rate or social capital are still {gap:.2g} from the "
-            f"stationary state that households expect next. Raise transition.periods (now {settings.periods})."
+            f"stationary state that households expect next. Raise simulate.transition_periods (now {periods})."
         )
     return stage

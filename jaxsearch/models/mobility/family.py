@@ -28,5 +28,5 @@ FAMILY = Family(
     scenario_panels=figures.scenario_panels,
     headline={"cities": ("population_share", "unemployment_rate", "mean_wage", "reservation_wage", "benefit")},
     simulate=career_tables,
-    sources={"synthetic-mobility": synthetic, "us-states": us_states, "j2j": j2j},
+    sources={"synthetic-mobility": synthetic, "us-states-mobility": us_states, "j2j": j2j},
 )

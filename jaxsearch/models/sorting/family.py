@@ -51,5 +51,5 @@ FAMILY = Family(
             "sorting_correlation",
         )
     },
-    sources={"synthetic-sorting": synthetic, "sorting-us-states": us_states},
+    sources={"synthetic-sorting": synthetic, "us-states-sorting": us_states},
 )

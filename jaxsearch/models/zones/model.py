@@ -129,7 +129,7 @@ class Zones(Parameters):
         rate = jnp.where(np.eye(3, dtype=bool), jnp.nan, self.move_opportunity_rate * workers.choice)
         totals = self._totals(solution)
         tables = {
-            "summary": Outcomes((), _ratios({name: values.sum() for name, values in totals.items()})),
+            "aggregates": Outcomes((), _ratios({name: values.sum() for name, values in totals.items()})),
             "markets": Outcomes(("market",), _ratios(totals)),
             "residents": Outcomes((*_CELL, "location"), residents),
             "workplaces": Outcomes((*_CELL, "location"), workplaces),

@@ -38,7 +38,7 @@ def test_the_example_recovers_the_truth(tmp_path):
     assert results.tables["starts"]["log_likelihood"].diff()[1] > 1
     fit = results.tables["tenure_fit"]
     assert ((fit["data"] - fit["model"]).abs() < 3.5 * fit["std_error"]).all()
-    change = results.tables["delta/no_discount.summary_change"].set_index("outcome")
+    change = results.tables["delta/no_discount.aggregates_change"].set_index("outcome")
     assert change.loc["move_probability", "lower"] > 0.1
     assert results.tables["no_discount/survey_summary"]["mean_tenure"][0] < results.tables["survey"]["tenure"].mean()
     assert "Willingness to pay" in (tmp_path / "report.html").read_text()

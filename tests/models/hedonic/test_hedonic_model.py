@@ -84,7 +84,7 @@ def test_unit_willingness_to_pay_leaves_the_value_unchanged():
     solution, value = solve(model), value_around(model)
     for unit, rise in zip(np.eye(6), model.findings(solution).unit_wtp.T, strict=False):
         np.testing.assert_allclose(value(unit, np.asarray(solution.tastes.entry_rent) + rise), value(0 * unit), 1e-10)
-    assert outcomes(model)["summary"]["entry_value"] == pytest.approx(value(np.zeros(6)).mean(), rel=1e-12)
+    assert outcomes(model)["aggregates"]["entry_value"] == pytest.approx(value(np.zeros(6)).mean(), rel=1e-12)
 
 
 @settings(max_examples=10)
@@ -96,7 +96,7 @@ def test_numpy_gives_the_same_three_likelihoods(constant, growth, age_taste, bet
         np.testing.assert_allclose(found["households"][f"loglik_{sampling}"], expected, rtol=1e-8, atol=1e-8)
     survival, hazard = (np.asarray(found["hazard"][name]) for name in ("survival", "hazard"))
     np.testing.assert_allclose((survival * (1 - hazard))[:-1], survival[1:], atol=1e-12)
-    assert found["summary"]["expected_stay"] == pytest.approx(survival @ (1 - hazard))
+    assert found["aggregates"]["expected_stay"] == pytest.approx(survival @ (1 - hazard))
 
 
 def test_later_prices_move_tastes_and_no_probability():
@@ -113,7 +113,7 @@ def test_without_drift_the_marginal_utility_is_that_of_the_rent():
     linear = still | {"attribute_curvature": np.zeros(5), "attribute_age": np.zeros(5)}
     one, other = (outcomes(build(**linear, rent_linear=x)) for x in (-0.268, -2.0))
     np.testing.assert_allclose(*(x["households"]["move_probability"] for x in (one, other)), atol=1e-10)
-    assert one["summary"]["rent_discount"] == 0
+    assert one["aggregates"]["rent_discount"] == 0
 
 
 def test_stock_probabilities_sum_to_one_over_the_window():
@@ -143,7 +143,7 @@ def test_weights_act_as_copies():
     weighted = build(survey.assign(weight=np.where(survey.index < 100, 5.0, 1e-12)), attribute_prices="ols")
     copied = survey.iloc[np.arange(200) % 100].assign(household=survey["household"].to_numpy())
     found, expected = (m.tables(solve(m)) for m in (weighted, build(copied, attribute_prices="ols")))
-    for name in ("summary", "attributes", "hazard", "likelihood"):
+    for name in ("aggregates", "attributes", "hazard", "likelihood"):
         pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-6)
     np.testing.assert_allclose(found["ols"]["estimate"][1:], weighted.attribute_prices)
 
@@ -176,11 +176,11 @@ def test_the_model_composes_with_jax_across_blocks():
 
     def mobility(growth):
         changed = model.replace(relative_rent_growth=growth)
-        return changed.outcomes(changed.solve())["summary"]["move_probability"]
+        return changed.outcomes(changed.solve())["aggregates"]["move_probability"]
 
     values, slopes = eqx.filter_jit(eqx.filter_vmap(eqx.filter_value_and_grad(mobility)))(points)
     up, centre, down = (
-        outcomes(build(relative_rent_growth=TRUTH["relative_rent_growth"] + step))["summary"]["move_probability"]
+        outcomes(build(relative_rent_growth=TRUTH["relative_rent_growth"] + step))["aggregates"]["move_probability"]
         for step in (1e-6, 0, -1e-6)
     )
     assert values[1] == pytest.approx(float(centre), rel=1e-10)

@@ -41,7 +41,11 @@ def with_targets(folder, rows, free='["ownership_premium"]'):
         ("[0.55, 0.3, 0.15]", "[0.55, 0.55, 0.15]", "sum to at most 1"),
         ("[0.3, 0.8, 1.6]", "[30, 80, 160]", "No rent can clear the housing market"),
         ("[numerics]", "[simulate]\nage = 45\n[numerics]", "simulate.age is 45"),
-        ("[numerics]", '[transition]\ncounterfactuals = ["no_downpayment"]\n[numerics]', "mean 'no_down_payment'"),
+        (
+            "[numerics]",
+            '[simulate]\ntransition_periods = 9\ntransitions = ["no_downpayment"]\n[numerics]',
+            "mean 'no_down_payment'",
+        ),
         ("[data]", '[data]\ntargets = "ages.csv"', r"Add an \[estimate\]"),
     ],
 )

@@ -15,7 +15,7 @@ def path_to(before, **values):
     after = changed(before, **values)
     path = solve_path(before, solve(before), after, solve(after), PERIODS, TOLERANCE)
     assert path.converged
-    return path, path.tables(after)["path"]
+    return path, path.tables(after)["transition"]
 
 
 @pytest.mark.parametrize("is_open", [False, True])
@@ -64,16 +64,18 @@ def test_a_run_writes_the_path_and_says_when_it_is_too_short(tmp_path):
         [[counterfactual]]
         name = "dynasties"
         changes = [{{ param = "bequest_weight", set = 8 }}]
-        [transition]
-        counterfactuals = ["tax", "dynasties"]
-        periods = {PERIODS}
-        tolerance = {TOLERANCE}
+        [simulate]
+        households = 0
+        transitions = ["tax", "dynasties"]
+        transition_periods = {PERIODS}
+        transition_tolerance = {TOLERANCE}
     """
     results = jaxsearch.run(copy_case("lifecycle-stationary", tmp_path, extra), tmp_path / "out", progress=False)
-    assert list(results.tables["tax/path"]["year"]) == list(range(0, 10 * PERIODS, 10))
+    assert list(results.tables["tax/transition"]["year"]) == list(range(0, 10 * PERIODS, 10))
     assert (
-        len(results.tables["tax/path_neighbourhoods"]) == 3 * PERIODS and "no_down_payment/path" not in results.tables
+        len(results.tables["tax/transition_neighbourhoods"]) == 3 * PERIODS
+        and "no_down_payment/transition" not in results.tables
     )
     for name, short in (("tax", False), ("dynasties", True)):
-        assert ("transition.periods" in " ".join(results.record["stages"][f"path {name}"]["warnings"])) == short
+        assert ("transition_periods" in " ".join(results.record["stages"][f"transition {name}"]["warnings"])) == short
     assert "Transitions" in (tmp_path / "out" / "report.html").read_text()

@@ -43,7 +43,7 @@ def test_at_the_papers_size_intervals_cover_and_the_bootstrap_agrees(tmp_path):
 
 @pytest.mark.slow
 def test_the_us_states_converge_and_the_misfit_is_flagged(tmp_path):
-    assert main(["prepare", "us-states", str(public_data("us-states")), "--out", str(tmp_path)]) == 0
+    assert main(["prepare", "us-states-mobility", str(public_data("us-states")), "--out", str(tmp_path)]) == 0
     results = jaxsearch.run(tmp_path / "config.toml", tmp_path / "results", progress=False)
     assert len(results.tables["cities"]) == 51
     assert any("J test rejects" in warning for warning in results.warnings)

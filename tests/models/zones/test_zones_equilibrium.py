@@ -83,7 +83,7 @@ def test_without_relief_caps_do_nothing_and_like_places_share_the_firms():
     model = changed(case_model("posting"), relief_scale=0)
     tight = changed(model, size_cap=3, wage_cap_ratio=1.1, profit_cap=5, business_cap=0.1)
     np.testing.assert_allclose(solve(tight).workers.people, solve(model).workers.people, rtol=1e-7)
-    assert abs(evaluate_outcomes(model, solve(model))["summary"]["relief_cost"]) < 1e-9
+    assert abs(evaluate_outcomes(model, solve(model))["aggregates"]["relief_cost"]) < 1e-9
     rates = np.array([[0.06, 0.03, 3e-4], [0.03, 0.06, 3e-4], [0.005, 0.005, 0.09]]) * np.array([1, 0.3])[:, None, None]
     alike = {"agglomeration": 0.3, "neighbourhood_effect": -1.5, "firms": 150, "distances": [0, 8, 150]}
     firms = np.asarray(solve(changed(model, offer_rate=rates, **alike)).firms)
@@ -122,8 +122,8 @@ def test_derivatives_in_both_modes_match_differences(name):
             relief_scale=0.8 * factor[2],
         )
         tables = moved.outcomes(moved.solve())
-        extra = tables["log_likelihood"]["value"].sum() if name == "inversion" else tables["summary"]["relief_cost"]
-        return 100 * tables["summary"]["zone_unemployment_rate"] + extra / 100
+        extra = tables["log_likelihood"]["value"].sum() if name == "inversion" else tables["aggregates"]["relief_cost"]
+        return 100 * tables["aggregates"]["zone_unemployment_rate"] + extra / 100
 
     values = eqx.filter_jit(eqx.filter_vmap(outcome))(1e-4 * np.concatenate([np.eye(3), -np.eye(3)]))
     expected = (values[:3] - values[3:]) / 2e-4

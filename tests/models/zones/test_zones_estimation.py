@@ -101,8 +101,8 @@ def test_an_estimation_refuses_histories_of_probability_zero(tmp_path):
 
 def test_the_example_runs(tmp_path):
     tables = jaxsearch.run(ROOT / "configs/zones/example/config.toml", tmp_path, progress=False).tables
-    change = tables["no_policy/summary_change"].iloc[0]
-    assert change["zone_firms"] < 0 and change["relief_cost"] == pytest.approx(-tables["summary"]["relief_cost"][0])
+    change = tables["no_policy/aggregates_change"].iloc[0]
+    assert change["zone_firms"] < 0 and change["relief_cost"] == pytest.approx(-tables["aggregates"]["relief_cost"][0])
     assert tables["decomposition"]["share"].sum() == pytest.approx(1)
     assert (tables["before_after"]["status"] != "not settled").all()
 
