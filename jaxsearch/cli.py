@@ -74,10 +74,13 @@ def _prepare(args: argparse.Namespace) -> None:
     from jaxsearch.results import table_text
     from jaxsearch.runner.devices import enable_cache
     from jaxsearch.runner.examples import write_new
+    from jaxsearch.runner.job import reader_warnings
 
     options = source_parser().parse_args(args.rest or ["--help"])
     _warn(enable_cache())
-    prepared = options.prepare(options)
+    with reader_warnings() as records:
+        prepared = options.prepare(options)
+    _warn(dict.fromkeys(record.getMessage() for record in records))
     tables = {f"{name}.csv": table_text(table) for name, table in prepared.tables.items()}
     write_new(options.out, tables | {"config.toml": prepared.config})
     print(f"Next: jaxsearch run {options.out / 'config.toml'}")

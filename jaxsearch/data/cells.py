@@ -6,6 +6,7 @@ in use, and the table as a whole then decides between the conventions.
 
 import math
 import re
+import unicodedata
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -75,7 +76,8 @@ def _text(cell: object) -> str:
 
 def identifiers(cells: Cells) -> NDArray[np.object_]:
     """Return the values as text, with None for the empty ones. A code stored as 75.0 is "75"."""
-    texts = map(_text, cells.values.tolist())
+    # macOS stores an accent apart from its letter, which would make two names of one.
+    texts = (unicodedata.normalize("NFC", _text(cell)) for cell in cells.values.tolist())
     # An apostrophe before a formula sign only keeps a spreadsheet from running the text.
     return np.array([(text[1:] if _GUARDED.match(text) else text) or None for text in texts], dtype=object)
 

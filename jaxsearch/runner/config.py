@@ -2,7 +2,9 @@
 
 import hashlib
 import json
+import re
 import tomllib
+import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -179,6 +181,9 @@ def read_config(path: str | Path, model: type[FixedPointModel] | None = None) ->
     return config
 
 
+_STRAY_SPACE = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#[^\n]*)|\xa0""", re.DOTALL)
+
+
 def _parse(path: Path) -> dict[str, Any]:
     try:
         content = path.read_bytes()
@@ -186,10 +191,18 @@ def _parse(path: Path) -> dict[str, Any]:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
     try:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        # Valid accents beside the bad byte mean damaged UTF-8, which Windows-1252 would garble.
+        if error.encoding != "utf-8" or not content.decode(errors="ignore").isascii():
+            line = content.count(b"\n", 0, error.start) + 1
+            raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the config as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")
+    # Text copied from a web page has no-break spaces, which TOML allows only in strings and comments.
+    text = _STRAY_SPACE.sub(lambda found: found[1] or " ", re.sub(r"\r\n?", "\n", text))
     try:
-        return tomllib.loads(text)
+        # Labels are compared in composed form, as the tables' are. File names stay as typed.
+        files = {key: value for key, value in tomllib.loads(text).items() if key in ("model", "data")}
+        return tomllib.loads(unicodedata.normalize("NFC", text)) | files
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text needs straight quotes, and paths take /.") from None
 

@@ -39,7 +39,7 @@ class Job:
 
     def __init__(self, config: Config) -> None:
         self.config, values = config, config.values
-        with _reader_warnings() as records:
+        with reader_warnings() as records:
             self.study = config.family.load(config.inputs())
         self.warnings = [*(record.getMessage() for record in records), *self.study.warnings]
         self._scenarios = [self._scenario("counterfactual", c.name, c.changes) for c in values.counterfactual]
@@ -109,7 +109,8 @@ class Job:
 
 
 @contextmanager
-def _reader_warnings() -> Iterator[list[logging.LogRecord]]:
+def reader_warnings() -> Iterator[list[logging.LogRecord]]:
+    """Collect what the readers of tables warn about. The list fills when the block ends."""
     logger, handler, records = logging.getLogger("jaxsearch.data"), BufferingHandler(10**6), list[logging.LogRecord]()
     handler.setLevel(logging.WARNING)
     logger.addHandler(handler)

@@ -208,6 +208,11 @@ def test_doubtful_dates(read):
             read(text.replace("01/02/2024", bad), SPELLS)
 
 
+def test_an_accent_is_one_name_however_it_is_encoded(read):
+    with pytest.raises(InputError, match="line 3"):
+        read(HEAD + "S\u00e8te,1,2\nSe\u0300te,1,2")
+
+
 def test_codes(read):
     table = read(HEAD + "Lyon,1,2\n1,1,2")
     assert list(table.codes("city", ["1", "x", "Lyon"], "places.csv")) == [2, 0]

@@ -9,6 +9,7 @@ import pytest
 
 import jaxsearch
 from jaxsearch.cli import main
+from jaxsearch.runner.config import read_config
 from jaxsearch.runner.examples import bundled
 from tests.support import command, copy_case, edit_table
 
@@ -106,6 +107,18 @@ def test_a_config_saved_by_notepad_reads_the_same(encoding, tmp_path):
     expected = jaxsearch.load_model(config).solve().population_share
     config.write_bytes(config.read_text().replace("\n", "\r\n").encode(encoding))
     np.testing.assert_array_equal(jaxsearch.load_model(config).solve().population_share, expected)
+
+
+def test_a_config_copied_from_the_web_reads_the_same_and_a_damaged_one_is_refused(tmp_path):
+    config = copy_case(SOLVE, tmp_path)
+    clean = "title = \"S\u00e8te\u00a0: l'essai\" # it's\n" + config.read_text()
+    config.write_text(clean, encoding="utf-8")
+    expected = read_config(config).values.model_dump()
+    config.write_bytes(clean.replace(" = ", "\u00a0= ").replace("\n", "\r").replace("\u00e8", "e\u0300").encode())
+    assert read_config(config).values.model_dump() == expected and expected["title"] == "S\u00e8te\u00a0: l'essai"
+    config.write_bytes(clean.encode() + b"# \xe9")
+    with pytest.raises(jaxsearch.InputError, match=r"line \d+: this is not UTF-8"):
+        read_config(config)
 
 
 def test_help_does_not_import_jax():
