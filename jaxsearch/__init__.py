@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from jaxsearch.models.mobility.model import Mobility
     from jaxsearch.models.sorting.model import Sorting
     from jaxsearch.models.wages.estimation import estimate_wages
+    from jaxsearch.models.zones.inputs import zones_from_frames
     from jaxsearch.models.zones.model import Zones
     from jaxsearch.results import Results, load_results
     from jaxsearch.runner.api import check, load_model, run
@@ -46,6 +47,7 @@ _HOMES = {
     "models.hedonic.model": ("Hedonic",),
     "models.lifecycle.model": ("Lifecycle",),
     "models.sorting.model": ("Sorting",),
+    "models.zones.inputs": ("zones_from_frames",),
     "models.zones.model": ("Zones",),
     "results": ("Results", "load_results"),
     "runner.api": ("check", "load_model", "run"),
@@ -86,6 +88,7 @@ __all__ = [
     "parameter",
     "run",
     "sample",
+    "zones_from_frames",
 ]
 
 avoid_faulty_fusions()

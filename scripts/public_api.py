@@ -3,6 +3,7 @@
 import argparse
 import inspect
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from jaxsearch.runner.config import Shared, section_in
 
 PIN = Path(__file__).parents[1] / "tests" / "public_api.txt"
 # Models have further methods, which serve the runner.
-_MODEL_METHODS = ("solve", "outcomes", "tables", "replace", "hold", "labels")
+_MODEL_METHODS = ("solve", "outcomes", "tables", "replace", "hold", "labels", "cycle", "draw_shocks")
 
 
 def _arguments(name: str, function: Any) -> Iterator[str]:
@@ -36,7 +37,7 @@ def _python() -> Iterator[str]:
         public = getattr(jaxsearch, name)
         yield from _arguments(name, public)
         if isinstance(public, type) and issubclass(public, Model):
-            for method in (*_MODEL_METHODS, *public.__abstractmethods__):
+            for method in filter(partial(hasattr, public), (*_MODEL_METHODS, *public.__abstractmethods__)):
                 yield from _arguments(f"{name}.{method}", getattr(public, method))
     yield from (f"Results.{name}" for name in vars(jaxsearch.Results) if not name.startswith("_"))
 

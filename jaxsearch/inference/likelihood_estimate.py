@@ -265,7 +265,7 @@ class LikelihoodEstimate:
                 "An end of the interval was not reached for {}, so it is too narrow. See the `profile` table.",
             ),
         ):
-            if places := [place for place, ends in self.ends(level).items() if status in (end.status for end in ends)]:
+            if places := [place for place, ends in self.ends(level).items() if status in [end.status for end in ends]]:
                 found.append(advice.format(listing(names[places], 12)))
         clustered, stepwise = count < self.clusters.size, self.objective.first_places.size or np.any(self.inherited)
         if self.errors != "robust" and (clustered or np.ptp(self.point.weights) or stepwise):

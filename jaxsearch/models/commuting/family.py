@@ -1,6 +1,5 @@
 """The commuting model's entry point for the runner."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -16,7 +15,7 @@ from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params, Swe
 from jaxsearch.models.commuting.sweep import SweepPlan
 from jaxsearch.models.commuting.zones import zones_stage
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, Stage, Study
+from jaxsearch.models.core.study import Inputs, OwnStage, Study
 
 
 def _check_sections(inputs: Inputs) -> None:
@@ -64,12 +63,12 @@ def _load(inputs: Inputs) -> Study:
     def models() -> list[Commuting]:
         return region.checked_models(estimator.shapes(estimator.found) if estimator else region.given_shapes())
 
-    stages: dict[str, Callable[[Any], Stage]] = {}
+    stages: dict[str, OwnStage] = {}
     if len(region.zones) > 1:
-        stages["zones"] = lambda _: zones_stage(region, models())
+        stages["zones"] = lambda *_: zones_stage(region, models())
     if sweep:
         sweep.check(given)
-        stages["sweep"] = lambda _: sweep.stage(models())
+        stages["sweep"] = lambda *_: sweep.stage(models())
     if config.estimate and config.params.frechet_shape:
         region.warnings.append("params.frechet_shape is not used: the estimate replaces it.")
     # The shutdown limit does not depend on the Fréchet shape, so a rise can be refused before any estimation.

@@ -1,19 +1,31 @@
 """The sorting model: its steady state, and the tables made of it."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes, evaluate_outcomes
+from jaxsearch.models.sorting.cycle import SERIES, STATISTICS, Sampling, simulate
 from jaxsearch.models.sorting.outcomes import steady_outcomes
 from jaxsearch.models.sorting.parameters import Parameters
+from jaxsearch.models.sorting.shocks import draw_histories
 from jaxsearch.models.sorting.steady_state import SteadyState, solve_steady_state
+
+
+class Histories(NamedTuple):
+    """Simulated business cycles. Every entry is NaN unless `converged`."""
+
+    series: dict[str, Float[Array, "*history quarter"]]
+    moments: dict[str, dict[str, Float[Array, "*history"]]]
+    """By series, then by statistic, as in the `moments` table."""
+    converged: Array
 
 
 class Sorting(Parameters):
@@ -30,6 +42,24 @@ class Sorting(Parameters):
     def outcomes(self, solution: SteadyState) -> dict[str, Outcomes]:
         """Return the tables `aggregates`, `locations`, `workers`, `firms`, `matches` and `flows`."""
         return steady_outcomes(self, solution)
+
+    def draw_shocks(self, periods: int, histories: int = 1, seed: int = 0) -> Int[NDArray, "history period"]:
+        """Return paths of aggregate productivity, as states counted from 0. The first is that of a run's cycle."""
+        return draw_histories(self, periods, seed, range(histories))
+
+    def cycle(
+        self, solution: SteadyState, shocks: Int[Array, "*history period"], burn_in: int = 0, hp_smoothing: float = 1e5
+    ) -> Histories:
+        """Run the economy from its steady state along those paths. This works under `jit`, `vmap` and `grad`."""
+        found = simulate(self, solution, shocks, Sampling(burn_in, hp_smoothing))
+        return Histories(
+            {name: found.series[..., row] for row, name in enumerate(SERIES)},
+            {
+                name: {statistic: found.moments[..., row, column] for column, statistic in enumerate(STATISTICS)}
+                for row, name in enumerate(SERIES)
+            },
+            found.converged,
+        )
 
     def table_names(self) -> list[str]:
         """Return the tables that can get intervals."""

@@ -142,11 +142,13 @@ def check_earners(model: Zones, sample: Histories, fix: str) -> None:
                 )
 
 
-def from_frames(tables: Mapping[str, pd.DataFrame], numerics: Numerics | None = None, **params: Any) -> Zones:
-    """Build a model from DataFrames named and shaped like a config's tables, and the keys of `[params]`."""
+def zones_from_frames(
+    tables: Mapping[str, pd.DataFrame], numerics: Mapping[str, Any] | None = None, **params: Any
+) -> Zones:
+    """Build the zones model from DataFrames named and shaped like a config's tables, and the keys of `[params]`."""
     for name in (name for name in tables if name not in MODEL_TABLES):
         raise InputError(f"{name!r} is not a table of the model. {suggest(name, MODEL_TABLES)}")
-    config = SimpleNamespace(params=Params(**params), numerics=numerics or Numerics())
+    config = SimpleNamespace(params=Params.of(params), numerics=Numerics.of(numerics))
     model, sample = read_model(Inputs({name: Source(frame) for name, frame in tables.items()}, config))
     if sample and model.offer_source == "from_earnings":
         check_earners(model, sample, "Merge markets or skills.")

@@ -39,7 +39,8 @@ def test_the_example_recovers_the_truth(tmp_path):
     fit = results.tables["tenure_fit"]
     assert ((fit["data"] - fit["model"]).abs() < 3.5 * fit["std_error"]).all()
     change = results.tables["delta/no_discount.aggregates_change"].set_index("outcome")
-    assert change.loc["move_probability", "lower"] > 0.1
+    effect = change.loc["move_probability"]
+    assert 0.1 < effect["lower"] < effect["estimate"] - 2.2 * effect["std_error"]
     assert results.tables["no_discount/survey_summary"]["mean_tenure"][0] < results.tables["survey"]["tenure"].mean()
     assert "Willingness to pay" in (tmp_path / "report.html").read_text()
 
@@ -56,17 +57,16 @@ def test_the_bootstrap_regresses_the_prices_again(tmp_path):
 
 
 @pytest.mark.slow
-def test_intervals_cover_the_truth_away_from_the_ridge():
-    # Those of age_taste, rent_linear and the curvatures fall short at this size, which the run warns about.
+def test_intervals_cover_the_truth():
+    # Six of the fifteen parameters miss together along the ridge, so few surveys give only a rough share.
     covered, settings = [], Estimate(sampling="stock", optimizer="bhhh")
     for seed in range(100, 104):
         model = build(synthetic_survey(seed=seed))
         estimate = estimate_likelihood(likelihood_problem(model.replace(**rough_values(model)), settings), settings)
         assert estimate.converged
         table = estimate.parameters().assign(truth=vector(model)).query("status != 'fixed'")
-        table = table[table["parameter"].str.match("rent_quadratic|move_|attribute_age")]
         covered += list(table["truth"].between(table["lower"], table["upper"]))
-    assert np.mean(covered) > 0.85
+    assert len(covered) == 60 and np.mean(covered) > 0.85
 
 
 @pytest.mark.slow

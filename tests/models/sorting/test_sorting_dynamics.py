@@ -1,3 +1,4 @@
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,6 +69,9 @@ def test_a_batch_of_histories_agrees_with_the_dense_simulation(cities):
         np.testing.assert_allclose(series, wanted, rtol=1e-7)
         np.testing.assert_allclose(statistics, moments(wanted, 1600.0), atol=1e-5)
     assert (found.drift > 1e-4).all()
+    named = eqx.filter_jit(model.cycle)(solve(model), model.draw_shocks(200, 2, seed=3), SAMPLING.burn_in, 1600.0)
+    np.testing.assert_allclose(named.series["vacancies"], found.series[..., 2], rtol=1e-9)
+    np.testing.assert_allclose(named.moments["unemployment"]["autocorrelation"], found.moments[:, 1, 2], rtol=1e-7)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """Steps 2 to 5, each on data whose answer is known."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,7 @@ from scipy.special import expit
 from jaxsearch.data.tables import read_table
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.study import principal_steps
 from jaxsearch.models.zones import firm_panel
 from jaxsearch.models.zones.agglomeration import estimate_agglomeration
 from jaxsearch.models.zones.before import Earlier, before_and_after, firm_flows
@@ -60,6 +63,27 @@ def test_agglomeration_is_recovered_by_sector_with_unseen_tenure():
     z = (table["estimate"] - np.tile(np.ravel(list(effects.values())), 4)) / table["std_error"]
     assert stage.failure is None and z.abs().max() < 3.2 and 0.5 < z.std() < 1.5 and table["std_error"].max() < 0.06
     np.testing.assert_allclose(np.mean(fitted.agglomeration, 0), [0.4, 0.275], atol=0.03)
+
+
+@pytest.mark.slow
+def test_the_errors_of_agglomeration_carry_the_noise_in_the_workers_rates():
+    truth, spread = cities(1, **FIRMS), np.array([0.05, 0.03])
+    panel = read(draw_firms(truth, firm_choices(truth, solve(truth).firm_size), Simulate(firms=800, years=5)), truth)
+
+    def at(logs):
+        factors = np.exp(logs)
+        return truth.replace(
+            offer_rate=truth.offer_rate * factors[0], job_destruction=truth.job_destruction * factors[1]
+        )
+
+    def estimate(model, workers=None):
+        return estimate_agglomeration(model, panel, Agglomeration(), 0.95, workers)[0].tables["agglomeration"]
+
+    alone = estimate(truth)
+    both = estimate(truth, SimpleNamespace(model=at, nudges=lambda: principal_steps(np.diag(spread**2))))
+    # Each rate in turn, one standard deviation to either side, with the firms' step estimated again.
+    moves = [(estimate(at(x))["estimate"] - estimate(at(-x))["estimate"]) / 2 for x in np.diag(spread)]
+    np.testing.assert_allclose(both["std_error"] ** 2 - alone["std_error"] ** 2, np.square(moves).sum(0), rtol=0.05)
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import pytest
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.zones.inputs import from_frames, read_model
+from jaxsearch.models.zones.inputs import read_model, zones_from_frames
 from jaxsearch.models.zones.model import by_person
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.models.zones.simulation import draw_spells
@@ -83,7 +83,7 @@ def test_a_city_that_nobody_leaves_needs_its_population():
 
 def test_rows_in_any_order_give_the_same_model():
     frames = {name: frame.sample(frac=1, random_state=0) for name, frame in case_frames("steady").items()}
-    shuffled, model = from_frames(frames, business_cap=0.7), case_model("steady")
+    shuffled, model = zones_from_frames(frames, business_cap=0.7), case_model("steady")
     assert jax.tree.structure(shuffled) == jax.tree.structure(model)
     for found, expected in zip(*map(jax.tree.leaves, (shuffled, model)), strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-12)
@@ -120,7 +120,7 @@ def test_wage_cuts_are_reported_and_become_missing_wages(jobs, toll, dropped, tm
 
 def test_a_move_that_no_wage_explains_is_refused():
     with pytest.raises(InputError, match=r"line 2: .* no wage on the grid makes up"):
-        from_frames(case_frames("steady") | {"spells": history(("A", 2), ("Z", 2))}, commuting_toll=5)
+        zones_from_frames(case_frames("steady") | {"spells": history(("A", 2), ("Z", 2))}, commuting_toll=5)
 
 
 @pytest.mark.parametrize(
@@ -146,7 +146,7 @@ def test_long_runs_of_missing_wages_agree_with_numpy():
     model = changed(case_model("steady"), offer_rate=np.asarray(case_model("steady").offer_rate) * 4)
     settings = Simulate(latent_share=0.5, missing_wage_share=0.7, window=40)
     spells = draw_spells(model, solve(model), 150, settings)
-    read = from_frames(case_frames("steady") | {"spells": spells})
+    read = zones_from_frames(case_frames("steady") | {"spells": spells})
     model = model.replace(spells=read.spells)
     assert len(model.spells.hidden) >= 3
     found = eqx.filter_jit(lambda m: m.contributions(m.solve()))(model)
