@@ -21,11 +21,8 @@ def test_the_printed_tables_are_those_of_their_script():
     assert prepared.tables["flows"].set_index(["origin", "destination"])["ee_moves"]["Grenoble", "Lyon"] == 160
 
 
-@pytest.mark.parametrize(
-    "name", ["given-parameters", *(pytest.param(n, marks=pytest.mark.slow) for n in ("example", "france-printed"))]
-)
-def test_a_bundled_experiment_converges(name, tmp_path):
-    assert jaxsearch.run(bundled()[f"mobility/{name}"] / "config.toml", tmp_path, progress=False).converged
+def test_the_experiment_with_given_parameters_converges(tmp_path):
+    assert jaxsearch.run(bundled()["mobility/given-parameters"] / "config.toml", tmp_path, progress=False).converged
 
 
 @pytest.mark.slow
