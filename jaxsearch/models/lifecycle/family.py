@@ -48,6 +48,11 @@ def _load(inputs: Inputs) -> Study:
             "tables/neighbourhood_types.csv. Results and `where` refer to the types, and spreads leave out the "
             "variation within each."
         )
+    if not config.numerics.grid_tolerance:
+        notes.append(
+            f"The wealth grid of {config.numerics.wealth_points} points is used as given, and its error is not "
+            "measured. Before you quote a figure, set numerics.grid_tolerance, or run again with twice the points."
+        )
     model = Lifecycle(inputs.read("ages", AGES), places, numerics=config.numerics, **config.params.model_dump())
     if config.simulate:
         ranking_age(model.calendar, config.simulate)
