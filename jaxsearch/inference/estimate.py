@@ -187,6 +187,8 @@ class Estimate:
         ):
             if (marked := self.status == status).any():
                 found.append(advice.format(listing(names[marked], 12)))
+        if self.point.kink is not None:
+            found.append("The minimum lies on a kink of the moments. Standard errors use the slopes on one side of it.")
         if self.j_test.p_value < 0.01:
             found.append(
                 f"The J test rejects the model ({self.j_test.statistic:,.0f} on {self.j_test.degrees_of_freedom} "

@@ -122,7 +122,7 @@ class LikelihoodEstimate:
         return pd.DataFrame(each).groupby(self.clusters).sum(min_count=1).to_numpy()
 
     def inheriting(self, nudged: Iterable[tuple[Callable[[Array], Array], float]]) -> "LikelihoodEstimate":
-        """Add the noise of inputs that were estimated from an independent sample (Murphy and Topel, 1985).
+        """Add the noise of inputs that were estimated from an independent sample, by Murphy and Topel's correction.
 
         Each pair holds the contributions after a short step of those inputs along a principal direction of their
         covariance, and that direction's variance over the squared length of the step.

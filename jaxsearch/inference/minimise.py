@@ -1,14 +1,17 @@
 """Rounds of optimisation, each from a fresh Jacobian, which also judges convergence for every optimiser."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
+import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve, solve_triangular
 
 from jaxsearch import progress
+from jaxsearch.inference.kinks import settle
 from jaxsearch.inference.lbfgs import LONGEST_STEP, descend
 from jaxsearch.inference.moments import Objective
 
@@ -18,6 +21,7 @@ Optimizer = Literal["lbfgs", "levenberg-marquardt", "jaxopt-lbfgsb"]
 # to its bound, or that no moment moves, would be for ever one standard error from the minimum.
 _RIDGE = 1e-2
 _GRADIENTS_A_ROUND = 60
+_GRADIENTS_AT_A_KINK = 150
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,8 @@ class Linearised:
     """The typical weighted gap, if that exceeds 1: the factor by which misspecification widens every tolerance."""
     preconditioner: NDArray
     """P with P P' the inverse of the Gauss-Newton Hessian."""
+    kink: float | None = None
+    """At a kink, the distance from the minimum that the slopes on all its sides leave."""
 
     @classmethod
     def at(cls, objective: Objective, raw: NDArray, predicted: NDArray, jacobian: NDArray) -> "Linearised":
@@ -56,7 +62,7 @@ class Linearised:
     @property
     def distance(self) -> float:
         """The length of the Gauss-Newton step, in standard errors if the weights are efficient."""
-        return float(np.linalg.norm(self.gradient)) / self.misfit
+        return float(np.linalg.norm(self.gradient)) / self.misfit if self.kink is None else self.kink
 
 
 def _ridge(weighted_jacobian: NDArray, misfit: float) -> NDArray:
@@ -76,16 +82,26 @@ class Minimum:
 def minimise(objective: Objective, raw: NDArray, optimizer: Optimizer, tolerance: float, max_rounds: int) -> Minimum:
     """Improve `raw` until the Gauss-Newton step is shorter than `tolerance`, or a round gains nothing."""
     point: Linearised | None = None
-    evaluations, damping = 0, 1e-6
+    evaluations, damping, kink = 0, 1e-6, None
     for rounds in range(max_rounds + 1):
         predicted, jacobian = objective.predictions.linearise(raw)
         if not (np.isfinite(predicted).all() and np.isfinite(jacobian).all()):
             break
         before, point = point, Linearised.at(objective, raw, predicted, jacobian)
+        if kink is not None and kink <= tolerance < point.distance:
+            point = replace(point, kink=kink)
         progress.say(f"  round {rounds}: objective {point.value:,.6g}, {point.distance:.2g} from the minimum")
-        stalled = before is not None and before.value - point.value < 1e-6 * (point.distance * point.misfit) ** 2
-        if point.distance <= tolerance or rounds == max_rounds or stalled:
+        if point.distance <= tolerance or rounds == max_rounds:
             break
+        gain = (before.value - point.value) / (point.distance * point.misfit) ** 2 if before else np.inf
+        # A round that gains little of what a short Gauss-Newton step promises has usually met a kink.
+        if gain < 0.01 and point.distance < 1 and kink is None:
+            raw, used, kink = _follow_kink(objective, point, tolerance)
+            evaluations += used
+            continue
+        if gain < 1e-6:
+            break
+        kink = None
         if optimizer == "levenberg-marquardt":
             raw, used, damping = _damped_step(objective, point, damping)
         elif optimizer == "jaxopt-lbfgsb":
@@ -95,7 +111,7 @@ def minimise(objective: Objective, raw: NDArray, optimizer: Optimizer, tolerance
         else:
             raw, used = _lbfgs_round(objective, point, tolerance)
         evaluations += used
-        if np.array_equal(raw, point.raw):
+        if np.array_equal(raw, point.raw) and point.distance >= 1:
             break
     return Minimum(point, point is not None and point.distance <= tolerance, rounds + 1, evaluations)
 
@@ -107,6 +123,21 @@ def _lbfgs_round(objective: Objective, point: Linearised, tolerance: float) -> t
     limits = (0.3 * tolerance * promised, _GRADIENTS_A_ROUND, _GRADIENTS_A_ROUND)
     found = descend(objective, *(jnp.asarray(np.asarray(x)) for x in (*start, *limits)))
     return np.asarray(found.raw), int(found.gradients)
+
+
+@eqx.filter_jit
+def _value_and_gradient(objective: Objective, raw: NDArray) -> tuple[jax.Array, jax.Array]:
+    return jax.value_and_grad(objective)(raw)
+
+
+def _follow_kink(objective: Objective, point: Linearised, tolerance: float) -> tuple[NDArray, int, float]:
+    def evaluate(step: NDArray) -> tuple[float, NDArray]:
+        value, gradient = _value_and_gradient(objective, point.raw + point.preconditioner @ step)
+        return float(value), point.preconditioner.T @ np.asarray(gradient)
+
+    progress.say("  following a kink")
+    found = settle(evaluate, point.raw.size, tolerance * point.misfit, _GRADIENTS_AT_A_KINK)
+    return point.raw + point.preconditioner @ found.point, found.evaluations, found.distance / point.misfit
 
 
 def _damped_step(objective: Objective, point: Linearised, damping: float) -> tuple[NDArray, int, float]:

@@ -1,0 +1,57 @@
+"""Finishing a minimisation at a kink, where no gradient is small, by a proximal bundle method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import nnls
+
+# A tangent that was taken at a distance d counts as lying at least this times d² below the function. Without that, a
+# far one could pass for a near one where the function is not convex.
+_LOCALITY = 0.1
+
+
+class Settled(NamedTuple):
+    """Where the bundle method stopped."""
+
+    point: NDArray
+    distance: float
+    """The root of twice the fall that the tangents leave possible. Without a kink, it is the gradient's length."""
+    evaluations: int
+
+
+def _mix(gradients: NDArray, gaps: NDArray) -> NDArray:
+    """Return weights, summing to 1, that make both the mean gradient and the mean gap small."""
+    size = 10 * np.linalg.norm(gradients, axis=1).min() + 1e-300
+    # Lawson and Hanson's reduction of the step's quadratic programme to non-negative least squares.
+    matrix = np.vstack([gradients.T / size, np.ones(len(gaps)), 1 - gaps / size**2])
+    weights = nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(gaps))[0]
+    return weights / weights.sum()
+
+
+def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tolerance: float, budget: int) -> Settled:
+    """Minimise from the origin a function whose smooth pieces have about the identity as their Hessian.
+
+    `evaluate` returns the value and a gradient. Each step minimises the highest of all tangents so far, plus half the
+    squared length of the step. Tangents from both sides of a kink thus lead along it.
+    """
+    points, values, gradients = [], [], []
+    trial, best, distance, length = np.zeros(size), 0, np.inf, 1.0
+    while distance > tolerance and len(points) < budget:
+        value, gradient = evaluate(trial)
+        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+            break
+        points, values, gradients = [*points, trial], [*values, value], [*gradients, gradient]
+        best, slopes, before = int(np.argmin(values)), np.array(gradients), distance
+        away = points[best] - np.array(points)
+        gaps = np.abs(values[best] - np.array(values) - np.sum(slopes * away, axis=1))
+        weights = _mix(slopes, gaps := np.maximum(gaps, _LOCALITY * np.sum(away**2, axis=1)))
+        distance = float(np.sqrt(np.sum((weights @ slopes) ** 2) + 2 * weights @ gaps))
+        if best == len(points) - 1:
+            length = min(1.0, 2 * length)
+        elif distance > 0.9 * before:
+            # That tangent taught nothing, so the next is taken nearer.
+            length /= 2
+        trial = points[best] - length * _mix(slopes, gaps / length) @ slopes
+    return Settled(points[best] if points else trial, distance, len(points))
