@@ -179,7 +179,11 @@ def _cautions(model: Hedonic, settings: Estimate, free: list[str]) -> list[str]:
         found.append(
             "age_taste trades against rent_linear and attribute_curvature along a curved ridge of the likelihood. "
             "Their standard errors, and that of the effect of a rent rule, understate the uncertainty. "
-            + ("Quote the intervals, which follow the ridge." if settings.profile else "Set estimate.profile = true.")
+            + (
+                "The intervals follow the ridge, and are closer."
+                if settings.profile
+                else "Set estimate.profile = true."
+            )
         )
     if "discount_factor" in free:
         found.append("discount_factor is identified by functional form alone, and is best held fixed.")
