@@ -70,7 +70,8 @@ class Sections:
 
     def _interval_note(self) -> str:
         how = {"bootstrap": "Bootstrap", "delta": "Delta-method"}
-        return f"{how[self.method]} standard errors and {self.level} intervals" if self.method else ""
+        widened = " (widened along the likelihood's profiles)" * (self.method == "delta" and "profile" in self.tables)
+        return f"{how[self.method]} standard errors and {self.level} intervals{widened}" if self.method else ""
 
     def _one_row_sheets(self, prefix: str, stage: str) -> Iterator[Sheet]:
         tables = self._own_tables(prefix, stage)

@@ -184,14 +184,15 @@ class Model(eqx.Module):
         return list(self.outcome_shapes())
 
     def tables(self, solution: Any) -> dict[str, pd.DataFrame]:
-        """Return a solution as DataFrames: its outcomes, then the parameters that share their axes."""
-        frames = {}
+        """Return a solution as DataFrames: its outcomes, with each parameter beside the first table of its axes."""
+        frames, shown = {}, set[tuple[str, ...]]([()])
         for table, outcomes in evaluate_outcomes(self, solution).items():
             inputs = {
                 name: np.ravel(getattr(self, name))
                 for name, domain in self.domains().items()
-                if domain.axes == outcomes.axes != () and name not in outcomes.names
+                if domain.axes == outcomes.axes and domain.axes not in shown and name not in outcomes.names
             }
+            shown.add(outcomes.axes)
             frames[table] = outcomes.frame(self.labels).assign(**inputs)
         return frames
 

@@ -40,7 +40,8 @@ def test_the_example_recovers_the_truth(tmp_path):
     assert ((fit["data"] - fit["model"]).abs() < 3.5 * fit["std_error"]).all()
     change = results.tables["delta/no_discount.aggregates_change"].set_index("outcome")
     effect = change.loc["move_probability"]
-    assert 0.1 < effect["lower"] < effect["estimate"] - 2.2 * effect["std_error"]
+    # The lower peak is not rejected, and its smaller effect stretches the interval.
+    assert 0 < effect["lower"] < effect["estimate"] - 3 * effect["std_error"]
     assert results.tables["no_discount/survey_summary"]["mean_tenure"][0] < results.tables["survey"]["tenure"].mean()
     assert "Willingness to pay" in (tmp_path / "report.html").read_text()
 
