@@ -25,8 +25,8 @@ from scripts.timing import Scoreboard, seconds
 from tests.baselines.zones import Likelihood
 
 SAMPLERS = {
-    "metropolis": SamplerSettings(sampler="metropolis", chains=2, warmup=1000, draws=5000),
-    "nuts": SamplerSettings(sampler="nuts", chains=2, warmup=40, draws=80, max_tree_depth=5),
+    "metropolis": SamplerSettings(sampler="metropolis", chains=2),
+    "nuts": SamplerSettings(sampler="nuts", chains=2, warmup=200, draws=600, max_tree_depth=6),
 }
 
 
@@ -65,7 +65,7 @@ def sampler(board: Scoreboard, economy: Zones, estimator: WorkerEstimator, name:
     draws, time = by_market.raw(posterior.draws), posterior.seconds["draws_cpu"]
     sizes = bulk_size(draws)
     board.add(f"{name}: mode and warm-up, with compiling", posterior.seconds["mode"] + posterior.seconds["warmup"], "s")
-    board.add(f"{name}: {SAMPLERS[name].chains} chains of {SAMPLERS[name].draws:,} steps", time, "CPU-s")
+    board.add(f"{name}: {SAMPLERS[name].chains} chains of {SAMPLERS[name].plan.draws:,} steps", time, "CPU-s")
     board.add(f"{name}: effective samples a CPU-second, median parameter", np.median(sizes) / time)
     board.add(f"{name}: the same, worst parameter", sizes.min() / time)
     board.add(f"{name}: median R-hat less 1", np.median(r_hat(draws)) - 1)
