@@ -119,8 +119,7 @@ class MobilityMoments(Parametrisation):
         return self.specification.build(self.template, parameters)
 
     def moments(self, model: Mobility, solution: MobilitySolution) -> Float[Array, " moment"]:
-        # Where nobody moves, the few who might would accept only the very best offers.
-        accepted = jnp.where(jnp.isnan(solution.ee_mean_wage), model.wage_ceiling, solution.ee_mean_wage)
+        accepted = solution.ee_wage_moment
         shares, unemployment = solution.population_share, solution.unemployment_rate
         flows = (model.separation_rate, solution.ue_rate, solution.ee_rate)
         return self.forms(

@@ -15,6 +15,8 @@ from jaxsearch.numerics.fixed_point import fixed_point
 from jaxsearch.numerics.interpolation import Cubics, chebyshev_nodes, tail_matrix
 
 GRID_DEFECT_LIMIT = 0.02
+# When a smaller share of offers than this is accepted, their mean wage is numerical noise.
+_RARE = 1e-6
 
 
 class MobilitySolution(Solution):
@@ -35,6 +37,8 @@ class MobilitySolution(Solution):
     ue_mean_wage: ByPair
     """The mean accepted wage; NaN where no offer would be accepted."""
     ee_mean_wage: ByPair
+    ee_wage_moment: ByPair
+    """The same for an estimation, which needs it defined and continuous where next to no offer is accepted."""
     job_values: Float[Array, " node"]
     wage_curve: OnGrid
     """The wage of a job worth each of `job_values`, from the city's lowest accepted wage upward."""
@@ -92,7 +96,8 @@ def steady_state(model: Parameters) -> MobilitySolution:
         ue_mean_wage=_ratio(
             ladder.bellman.offers.wages.upper_sum(ladder.lowest_wage, ladder.ue_acceptance), ladder.ue_acceptance
         ).T,
-        ee_mean_wage=_ee_mean_wage(ladder, jobs, stocks),
+        ee_mean_wage=(accepted := _ee_mean_wage(ladder, jobs, stocks)),
+        ee_wage_moment=_continued(accepted, ladder, stocks),
         job_values=job_values,
         wage_curve=values.wage,
         job_shares=1 - (jobs / tail[None, :, 0]) @ tail,
@@ -109,10 +114,18 @@ def _ee_mean_wage(ladder: Ladder, jobs: OnGrid, stocks: Stocks) -> ByPair:
     distant = ladder.capped(jax.vmap(upper_sum)(ladder.shifted_wage, ladder.uncapped_acceptance), at_minimum)
     local = model.offer_rate_employed * jnp.sum(jobs * upper_sum(ladder.wage, ladder.local_acceptance), axis=1)
     wage_flow = jnp.where(jnp.eye(len(jobs), dtype=bool), local[:, None], offers.average_over_jobs(jobs, distant))
-    return _ratio(wage_flow, stocks.ee_rate, floor=1e-6 * offers.to_employed)
+    return _ratio(wage_flow, stocks.ee_rate, floor=_RARE * offers.to_employed)
 
 
-def _ratio(total: Array, count: Array, floor: Array | float = 1e-6) -> Array:
+def _continued(mean_wage: ByPair, ladder: Ladder, stocks: Stocks) -> ByPair:
+    """As moves become too rare to average, pass smoothly to the wage that the unemployed ask, just below theirs."""
+    arrivals = ladder.bellman.offers.to_employed
+    share = jnp.clip((stocks.ee_rate / jnp.where(arrivals > 0, arrivals, 1.0) / _RARE - 1) / 9, 0.0, 1.0)
+    asked = jnp.minimum(ladder.lowest_wage.T, ladder.bellman.model.wage_ceiling)
+    return asked + share**2 * (3 - 2 * share) * (jnp.where(jnp.isnan(mean_wage), asked, mean_wage) - asked)
+
+
+def _ratio(total: Array, count: Array, floor: Array | float = _RARE) -> Array:
     """Divide, with NaN where `count` is too small to be more than numerical noise, and no NaN in any gradient."""
     known = count > floor
     return jnp.where(known, total / jnp.where(known, count, 1.0), jnp.nan)
