@@ -118,7 +118,7 @@ def _ee_mean_wage(ladder: Ladder, jobs: OnGrid, stocks: Stocks) -> ByPair:
 
 
 def _continued(mean_wage: ByPair, ladder: Ladder, stocks: Stocks) -> ByPair:
-    """As moves become too rare to average, pass smoothly to the wage that the unemployed ask, just below theirs."""
+    """As moves become too rare to average, pass smoothly to the wage that the unemployed ask, a lower bound."""
     arrivals = ladder.bellman.offers.to_employed
     share = jnp.clip((stocks.ee_rate / jnp.where(arrivals > 0, arrivals, 1.0) / _RARE - 1) / 9, 0.0, 1.0)
     asked = jnp.minimum(ladder.lowest_wage.T, ladder.bellman.model.wage_ceiling)

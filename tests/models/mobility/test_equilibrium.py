@@ -74,6 +74,17 @@ def test_benefits_close_some_cities_and_reservation_wages_others_under_equalized
     assert_same(mixed, solution, (*RATES, "benefit", "amenity", "reservation_wage", "unemployment_value"))
 
 
+def test_the_accepted_wage_moment_has_no_jump_where_moves_vanish():
+    def at(cost):
+        solution = (model := economy(0)).replace(moving_cost=0 * model.moving_cost + cost).solve()
+        return solution.ee_mean_wage[0, 1], solution.ee_wage_moment[0, 1]
+
+    edge = optimize.bisect(lambda cost: np.isnan(at(cost)[0]) - 0.5, 0, 6e5, xtol=0.1)
+    (last, before), (undefined, after) = at(edge - 1), at(edge + 1)
+    assert np.isfinite(last) and np.isnan(undefined) and abs(after - before) < 1
+    np.testing.assert_allclose(*at(10_000), rtol=1e-12)
+
+
 def test_a_common_amenity_shifts_values_and_no_flow():
     before, after = given_benefits().solve(), given_benefits(shift=500.0).solve()
     assert_same(after, before)
