@@ -36,7 +36,7 @@ def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tole
     `evaluate` returns the value and a gradient. Each step minimises the highest of all tangents so far, plus half the
     squared length of the step. Tangents from both sides of a kink thus lead along it.
     """
-    points, values, gradients = [], [], []
+    points, values, gradients = list[NDArray](), list[float](), list[NDArray]()
     trial, best, distance, length = np.zeros(size), 0, np.inf, 1.0
     while distance > tolerance and len(points) < budget:
         value, gradient = evaluate(trial)

@@ -19,7 +19,7 @@ from jaxsearch import progress
 from jaxsearch.errors import listing
 from jaxsearch.inference.chains import summarise_chains
 from jaxsearch.inference.posterior_mode import LogLikelihood, Mode, NormalPrior, evaluate, find_mode
-from jaxsearch.inference.transitions import Point, Report, Setting, import_blackjax, metropolis, nuts
+from jaxsearch.inference.transitions import Point, Report, Setting, import_blackjax, metropolis, move_together, nuts
 from jaxsearch.settings import Settings
 
 __all__ = ["NormalPrior", "Posterior", "SamplerSettings", "sample"]
@@ -122,6 +122,7 @@ class _Chain(NamedTuple):
     key: Array
     point: Point
     log_step: Array
+    """For each problem, and then for their shared mean if they have one."""
     tuned: Array
     """The steps since the tuning of the step size last began."""
 
@@ -152,11 +153,14 @@ def sample(
     mode = find_mode(log_likelihood, start, prior)
     clock.append(time.perf_counter())
     factor, size = mode.factor, mode.position.shape[1]
-    chains = _disperse(log_likelihood, mode, settings, 0.7 * size**-0.25 if by_nuts else 2.38 * size**-0.5)
+    shared = _factor_of_mean(mode, prior)
+    first_step = 0.7 * size**-0.25 if by_nuts else 2.38 * size**-0.5
+    chains = _disperse(log_likelihood, mode, settings, np.full(len(factor) + len(shared), first_step))
 
     def run(chains: _Chain, steps: int, tuning: bool) -> tuple[_Chain, NDArray, Report, NDArray]:
+        factors = np.concatenate([factor, shared])
         numbers: Any = map(
-            jnp.asarray, (factor, np.linalg.inv(factor), plan.thin, plan.target_acceptance, float(tuning))
+            jnp.asarray, (factors, np.linalg.inv(factors), plan.thin, plan.target_acceptance, float(tuning))
         )
         advance: Any = partial(_advance, log_likelihood, prior, settings.max_tree_depth * by_nuts, *numbers)
         kept = []
@@ -178,12 +182,21 @@ def sample(
     used = time.process_time()
     chains, positions, report, log_step = run(chains, plan.draws, tuning=False)
     seconds = dict(zip(("mode", "warmup", "draws"), np.diff([*clock, time.perf_counter()]).tolist(), strict=True))
-    return Posterior(
-        positions, report, np.exp(log_step), mode, settings, seconds | {"draws_cpu": time.process_time() - used}
-    )
+    seconds["draws_cpu"] = time.process_time() - used
+    return Posterior(positions, report, np.exp(log_step[:, : len(factor)]), mode, settings, seconds)
 
 
-def _disperse(log_likelihood: LogLikelihood, mode: Mode, settings: SamplerSettings, step_size: float) -> _Chain:
+def _factor_of_mean(mode: Mode, prior: NormalPrior) -> NDArray:
+    """Return a root of the shared mean's covariance when the problems move with it, in a stack of one or of none."""
+    if prior.spread is None:
+        return mode.factor[:0]
+    spread, scale = (np.broadcast_to(x, mode.position.shape[1]) for x in (prior.spread, prior.scale))
+    precision = np.linalg.inv(mode.factor @ mode.factor.mT).sum(0) + np.diag(scale**-2 - len(mode.factor) * spread**-2)
+    sizes, axes = np.linalg.eigh(spread[:, None] * precision * spread)
+    return (spread[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-6)))[None]
+
+
+def _disperse(log_likelihood: LogLikelihood, mode: Mode, settings: SamplerSettings, step_size: NDArray) -> _Chain:
     """Start each chain further from the mode than the posterior reaches, wherever the likelihood is finite."""
     points = []
     for chain in range(settings.chains):
@@ -198,7 +211,7 @@ def _disperse(log_likelihood: LogLikelihood, mode: Mode, settings: SamplerSettin
         points.append((position, value, gradient))
     point = Point(*(jnp.asarray(np.array(part)) for part in zip(*points, strict=True)))
     keys = jax.random.split(jax.random.key(settings.seed), settings.chains)
-    log_step = np.full(point.value.shape, np.log(step_size))
+    log_step = np.tile(np.log(step_size), (settings.chains, 1))
     return _Chain(keys, point, jnp.asarray(log_step), jnp.asarray(np.zeros(settings.chains)))
 
 
@@ -232,14 +245,25 @@ def _advance(
         # A shared mean is conjugate, and is drawn exactly. Given it the problems are independent.
         centre, uncertainty, scale = prior.given(position := chain.point.position)
         centre += uncertainty * jax.random.normal(centre_key, position.shape[1:])
-        centre, scale = (jnp.broadcast_to(x, position.shape) for x in (centre, scale))
-        setting = Setting(centre, scale, factor, inverse, jnp.exp(chain.log_step))
-        point, report = transition(log_likelihood, step_key, chain.point, setting)
-        log_step = chain.log_step + tuning * 2 * (chain.tuned + 10) ** -0.7 * (report.acceptance - target)
+        count, tuned = len(position), (factor, inverse, jnp.exp(chain.log_step))
+        own = (*(jnp.broadcast_to(x, position.shape) for x in (centre, scale)), *(x[:count] for x in tuned))
+        point, report = transition(log_likelihood, step_key, chain.point, Setting(*own))
+        acceptance = report.acceptance
+        if prior.spread is not None:
+            key, shift_key = jax.random.split(key)
+            around = (jnp.broadcast_to(x, position[:1].shape) for x in (prior.mean, prior.scale))
+            setting = Setting(*around, *(x[count:] for x in tuned))
+            point, joint = move_together(transition, log_likelihood, shift_key, point, centre, setting)
+            acceptance = jnp.concatenate([acceptance, joint.acceptance])
+            report = report._replace(
+                evaluations=report.evaluations + joint.evaluations + 1,
+                divergent=jnp.maximum(report.divergent, joint.divergent),
+            )
+        log_step = chain.log_step + tuning * 2 * (chain.tuned + 10) ** -0.7 * (acceptance - target)
         return _Chain(key, point, log_step, chain.tuned + 1), report
 
     def turn(_: Array, state: tuple[_Chain, Report]) -> tuple[_Chain, Report]:
         chains, report = jax.vmap(step)(state[0])
         return chains, jax.tree.map(jnp.add, state[1], report)
 
-    return jax.lax.fori_loop(0, steps, turn, (chains, Report(*[jnp.zeros_like(chains.log_step)] * 4)))
+    return jax.lax.fori_loop(0, steps, turn, (chains, Report(*[jnp.zeros_like(chains.point.value)] * 4)))

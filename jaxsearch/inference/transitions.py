@@ -106,6 +106,37 @@ def nuts(
     return jax.vmap(step)(jax.random.split(key, len(point.value)), point, setting)
 
 
+class _Together(eqx.Module):
+    """The likelihood of all problems as one, in their shared mean, with each at a fixed distance from it."""
+
+    log_likelihood: LogLikelihood
+    deviations: Positions
+
+    def __call__(self, centre: Float[Array, "1 coordinate"]) -> Float[Array, " 1"]:
+        return self.log_likelihood(self.deviations + centre).sum(keepdims=True)
+
+
+def move_together(
+    transition: Callable[..., tuple[Point, Report]],
+    log_likelihood: LogLikelihood,
+    key: Array,
+    point: Point,
+    centre: Float[Array, " coordinate"],
+    setting: Setting,
+) -> tuple[Point, Report]:
+    """Step in the shared mean, and carry every problem along. `setting` is for the mean, as a single problem.
+
+    Where the data say little, the problems and their mean otherwise hold each other in place.
+    """
+    together = _Together(log_likelihood, point.position - centre)
+    start = Point(centre[None], point.value.sum(keepdims=True), point.gradient.sum(0, keepdims=True))
+    moved, report = transition(together, key, start, setting)
+    position = together.deviations + moved.position
+    if transition is metropolis:
+        return Point(position, log_likelihood(position), point.gradient), report
+    return Point(position, *slopes(log_likelihood, position)), report
+
+
 def _as_one_problem(log_likelihood: LogLikelihood) -> Callable[[Array], Array]:
     """Return a function of one problem that, under `vmap` over all of them, makes one call of the whole.
 

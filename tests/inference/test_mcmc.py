@@ -69,6 +69,18 @@ def test_a_shared_mean_gives_the_exact_normal_posterior(sampler):
     np.testing.assert_allclose(table["std_error"], np.sqrt(np.diag(covariance)), rtol=0.08)
 
 
+@pytest.mark.parametrize("sampler", ["metropolis", pytest.param("nuts", marks=pytest.mark.slow)])
+def test_a_shared_mean_that_the_data_barely_know_still_mixes(sampler):
+    # Drawn only given the problems, the mean would move by 0.005 a step through a posterior of width 1.4.
+    data, noise = np.array([[1.0], [2.0], [4.0], [-3.0]]), np.full((4, 1), 4.0)
+    settings = SamplerSettings(sampler=sampler, **LENGTHS[sampler])
+    table = sample(
+        Means(jnp.asarray(data), jnp.asarray(noise)), 0 * data, settings, NormalPrior(0.5, 2.0, 0.01)
+    ).summary()
+    assert table["ess_bulk"].min() > 400 and (np.abs(table["estimate"] - 0.75) < 4 * table["monte_carlo_error"]).all()
+    np.testing.assert_allclose(table["std_error"], 2**0.5, rtol=0.08)
+
+
 @pytest.mark.slow
 def test_what_is_ruled_out_is_never_drawn_and_the_seed_decides(settings):
     def truncated(x):
