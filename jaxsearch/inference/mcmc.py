@@ -122,7 +122,7 @@ class _Chain(NamedTuple):
     key: Array
     point: Point
     log_step: Array
-    """For each problem, and then for their shared mean if they have one."""
+    """For each problem, and then for their shared mean if that takes steps of its own."""
     tuned: Array
     """The steps since the tuning of the step size last began."""
 
@@ -153,7 +153,8 @@ def sample(
     mode = find_mode(log_likelihood, start, prior)
     clock.append(time.perf_counter())
     factor, size = mode.factor, mode.position.shape[1]
-    shared = _factor_of_mean(mode, prior)
+    # A random walk in the shared mean gains less than it costs.
+    shared = _factor_of_mean(mode, prior)[None] if by_nuts and prior.spread is not None else factor[:0]
     first_step = 0.7 * size**-0.25 if by_nuts else 2.38 * size**-0.5
     chains = _disperse(log_likelihood, mode, settings, np.full(len(factor) + len(shared), first_step))
 
@@ -187,13 +188,11 @@ def sample(
 
 
 def _factor_of_mean(mode: Mode, prior: NormalPrior) -> NDArray:
-    """Return a root of the shared mean's covariance when the problems move with it, in a stack of one or of none."""
-    if prior.spread is None:
-        return mode.factor[:0]
-    spread, scale = (np.broadcast_to(x, mode.position.shape[1]) for x in (prior.spread, prior.scale))
+    """Return a root of the shared mean's covariance when the problems move with it."""
+    spread, scale = (np.broadcast_to(np.asarray(x), mode.position.shape[1]) for x in (prior.spread, prior.scale))
     precision = np.linalg.inv(mode.factor @ mode.factor.mT).sum(0) + np.diag(scale**-2 - len(mode.factor) * spread**-2)
     sizes, axes = np.linalg.eigh(spread[:, None] * precision * spread)
-    return (spread[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-6)))[None]
+    return spread[:, None] * axes / np.sqrt(np.maximum(sizes, 1e-6))
 
 
 def _disperse(log_likelihood: LogLikelihood, mode: Mode, settings: SamplerSettings, step_size: NDArray) -> _Chain:
@@ -249,7 +248,7 @@ def _advance(
         own = (*(jnp.broadcast_to(x, position.shape) for x in (centre, scale)), *(x[:count] for x in tuned))
         point, report = transition(log_likelihood, step_key, chain.point, Setting(*own))
         acceptance = report.acceptance
-        if prior.spread is not None:
+        if len(factor) > count:
             key, shift_key = jax.random.split(key)
             around = (jnp.broadcast_to(x, position[:1].shape) for x in (prior.mean, prior.scale))
             setting = Setting(*around, *(x[count:] for x in tuned))

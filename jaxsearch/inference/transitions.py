@@ -132,8 +132,6 @@ def move_together(
     start = Point(centre[None], point.value.sum(keepdims=True), point.gradient.sum(0, keepdims=True))
     moved, report = transition(together, key, start, setting)
     position = together.deviations + moved.position
-    if transition is metropolis:
-        return Point(position, log_likelihood(position), point.gradient), report
     return Point(position, *slopes(log_likelihood, position)), report
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
+from jaxsearch.errors import listing
 from jaxsearch.inference.likelihood import LikelihoodProblem, estimate_likelihood
 from jaxsearch.inference.parameters import Parameter
 from jaxsearch.models.core.model import solve
@@ -31,6 +32,9 @@ from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.parametrisation import block_scores
 from jaxsearch.models.zones.settings import Agglomeration
+
+# A standard error in logs beyond which the response to the workers' rates is far from linear.
+_LINEAR = 0.5
 
 
 class FirmLikelihood(eqx.Module):
@@ -142,6 +146,12 @@ def estimate_agglomeration(
         sizes = ((solve(cast(Zones, workers.model(values))).firm_size, x) for values, x in workers.nudges() or ())
         estimate = estimate.inheriting((replace(likelihood, size=size), weight) for size, weight in sizes)
     stage = Stage({"agglomeration": estimate.parameters(level)}, estimate.summary(), estimate.warnings(level))
+    inherited = np.diag(np.broadcast_to(estimate.inherited, [estimate.point.raw.size] * 2))
+    if (loose := inherited > _LINEAR**2).any():
+        stage.warnings.append(
+            f"The noise in the workers' estimate moves {listing(np.array(estimate.space.free_names)[loose], 4)} by "
+            f"over {_LINEAR:.0%}. Their intervals are linear in that noise, and can miss by far, above all near 0."
+        )
     if not estimate.converged:
         stage.failure = (
             f"The firms' likelihood has no maximum within reach ({estimate.point.distance:.3g} standard errors away). "

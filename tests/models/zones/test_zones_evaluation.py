@@ -84,6 +84,8 @@ def test_the_errors_of_agglomeration_carry_the_noise_in_the_workers_rates():
     # Each rate in turn, one standard deviation to either side, with the firms' step estimated again.
     moves = [(estimate(at(x))["estimate"] - estimate(at(-x))["estimate"]) / 2 for x in np.diag(spread)]
     np.testing.assert_allclose(both["std_error"] ** 2 - alone["std_error"] ** 2, np.square(moves).sum(0), rtol=0.05)
+    vague = SimpleNamespace(model=at, nudges=lambda: principal_steps(np.diag((30 * spread) ** 2)))
+    assert "can miss by far" in estimate_agglomeration(truth, panel, Agglomeration(), 0.95, vague)[0].warnings[-1]
 
 
 @pytest.mark.slow
