@@ -96,7 +96,7 @@ def minimise(objective: Objective, raw: NDArray, optimizer: Optimizer, tolerance
         gain = (before.value - point.value) / (point.distance * point.misfit) ** 2 if before else np.inf
         # A round that gains little of what a short Gauss-Newton step promises has usually met a kink.
         if gain < 0.01 and point.distance < 1 and kink is None:
-            raw, used, kink = _follow_kink(objective, point, tolerance)
+            raw, used, kink = _follow_kink(objective, point, tolerance, optimizer == "levenberg-marquardt")
             evaluations += used
             continue
         if gain < 1e-6:
@@ -130,10 +130,19 @@ def _value_and_gradient(objective: Objective, raw: NDArray) -> tuple[jax.Array, 
     return jax.value_and_grad(objective)(raw)
 
 
-def _follow_kink(objective: Objective, point: Linearised, tolerance: float) -> tuple[NDArray, int, float]:
+def _follow_kink(
+    objective: Objective, point: Linearised, tolerance: float, forward: bool
+) -> tuple[NDArray, int, float]:
+    """Run the bundle method. With `forward` its gradients come from Jacobians, so no reverse pass is compiled."""
+
     def evaluate(step: NDArray) -> tuple[float, NDArray]:
-        value, gradient = _value_and_gradient(objective, point.raw + point.preconditioner @ step)
-        return float(value), point.preconditioner.T @ np.asarray(gradient)
+        raw = point.raw + point.preconditioner @ step
+        if not forward:
+            value, gradient = _value_and_gradient(objective, raw)
+            return float(value), point.preconditioner.T @ np.asarray(gradient)
+        predicted, jacobian = objective.predictions.linearise(raw)
+        residuals = objective.residuals(predicted)
+        return residuals @ residuals / 2, residuals @ objective.weights.times(jacobian) @ point.preconditioner
 
     progress.say("  following a kink")
     found = settle(evaluate, point.raw.size, tolerance * point.misfit, _GRADIENTS_AT_A_KINK)
