@@ -60,8 +60,14 @@ def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side
 
     starts = [(_Slice.of(peak, place), peak) for peak in peaks if 2 * (top - peak.value) < critical]
     here, peak = max(starts, key=lambda pair: side * pair[0].raw[place] + min(quadratic(pair[0]), _BOUNDED[0]))
-    bounded = np.isfinite([objective.space.lower[place], objective.space.upper[place]]).any()
-    longest, furthest = _BOUNDED if bounded else here.error * np.array(_UNBOUNDED)
+    bounded = np.isfinite(objective.space.lower) | np.isfinite(objective.space.upper)
+    # Where a transform is flat, the tangent would carry that coordinate without limit.
+    reach = np.where(bounded & ~held, 3 * _BOUNDED[0], np.inf)
+    longest, furthest = _BOUNDED if bounded[place] else here.error * np.array(_UNBOUNDED)
+
+    def moved(at: _Slice, move: float) -> NDArray:
+        return at.raw + np.clip(side * move * at.tangent, -reach, reach)
+
     inside, beyond, move = here.raw, np.inf, min(quadratic(here), longest)
     origin = side * inside[place]
     if peak.at_bound[place]:
@@ -71,7 +77,7 @@ def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side
         here, move = here._replace(tangent=1.0 * held), max(-np.log(peak.information[place, place]) / 2, longest)
         origin += move + furthest
     for _ in range(_MOVES):
-        found = maximise(objective, here.raw + side * move * here.tangent, "bhhh", _SETTLED, _ROUNDS, held)
+        found = maximise(objective, moved(here, move), "bhhh", _SETTLED, _ROUNDS, held)
         if found.point is None:
             move /= 2
             continue
@@ -79,7 +85,7 @@ def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side
         position, gap, falling = side * here.raw[place], target - root(here), -side * here.slope
         move = gap * root(here) / falling if falling > 0 and root(here) > 0.3 else np.copysign(longest, gap)
         if abs(gap) < _CLOSE and abs(move) < _CLOSE * longest and found.converged:
-            return End(side * (position + move), here.raw + side * move * here.tangent, "found")
+            return End(side * (position + move), moved(here, move), "found")
         if gap > 0 and position - origin > furthest:
             return End(side * np.inf, here.raw, "open")
         if gap > 0:
