@@ -80,8 +80,8 @@ def _spells(lives: Lives, cities: np.ndarray, years: float) -> pd.DataFrame:
             "worker": worker[job].astype(np.int64) + 1,
             "employer": np.arange(job.sum()) + 1,
             "city": cities[city[job].astype(int)],
-            "start": (_FIRST_DAY + first[job]).astype(str),
-            "end": (_FIRST_DAY + after[job] - 1).astype(str),
+            "start": (_FIRST_DAY + first[job].astype("timedelta64[D]")).astype(str),
+            "end": (_FIRST_DAY + (after[job] - 1).astype("timedelta64[D]")).astype(str),
             "wage": wage[job],
         }
     )

@@ -73,7 +73,8 @@ def read_panel(inputs: Inputs, cities: Table, lowest_wage: NDArray) -> Panel:
     shares = bins.cumsum(axis=1)[:, :-1] / bins.sum(axis=1, keepdims=True)
     keep, notes = fittable_wages(by_worker.wage_edges, shares, lowest_wage, inputs.config.params.wage_ceiling)
     points, shares, rank = pack_left(keep, by_worker.wage_edges, shares, np.indices(shares.shape)[1])
-    below_point = sparse.block_diag([np.arange(bins.shape[1]) <= row[:, None] for row in rank], format="csr")
+    by_city = [sparse.csr_array(np.arange(bins.shape[1]) <= row[:, None]) for row in rank]
+    below_point = sparse.block_diag(by_city, format="csr")
 
     # A pair's mean wage is linearised around its destination's, so that a pair with one move still has noise.
     moves, wage_sum = total["ee_moves"].reshape(count, count), total["ee_wage_sum"].reshape(count, count)
