@@ -40,6 +40,11 @@ def marked_encoding(data: bytes) -> str | None:
     return None
 
 
+def is_damaged_utf8(data: bytes) -> bool:
+    """Whether bytes that fail as UTF-8 have valid accents beside the bad ones, which Windows-1252 would garble."""
+    return not data.decode(errors="ignore").isascii()
+
+
 def decode(data: bytes, encoding: str | None, origin: str, name: str) -> str:
     """Decode a file and end its lines with a line feed."""
     declared = marked_encoding(data) or encoding
@@ -48,8 +53,7 @@ def decode(data: bytes, encoding: str | None, origin: str, name: str) -> str:
         try:
             text = data.decode(declared or "utf-8")
         except UnicodeDecodeError:
-            # Valid accents beside the bad byte mean damaged UTF-8, which Windows-1252 would garble.
-            if declared or not data.decode(errors="ignore").isascii():
+            if declared or is_damaged_utf8(data):
                 raise
             text = data.decode("cp1252")
             logger.warning("%s is not UTF-8 and was read as Windows-1252. If names look wrong, set encoding.", origin)

@@ -42,7 +42,9 @@ def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tole
         value, gradient = evaluate(trial)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
             break
-        points, values, gradients = [*points, trial], [*values, value], [*gradients, gradient]
+        points.append(trial)
+        values.append(value)
+        gradients.append(gradient)
         best, slopes, before = int(np.argmin(values)), np.array(gradients), distance
         away = points[best] - np.array(points)
         gaps = np.abs(values[best] - np.array(values) - np.sum(slopes * away, axis=1))

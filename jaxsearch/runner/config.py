@@ -12,6 +12,7 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError, create_model
 
+from jaxsearch.data.delimited import is_damaged_utf8
 from jaxsearch.data.tables import Source
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.files import file_hash
@@ -192,8 +193,7 @@ def _parse(path: Path) -> dict[str, Any]:
     try:
         text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
     except UnicodeDecodeError as error:
-        # Valid accents beside the bad byte mean damaged UTF-8, which Windows-1252 would garble.
-        if error.encoding != "utf-8" or not content.decode(errors="ignore").isascii():
+        if error.encoding != "utf-8" or is_damaged_utf8(content):
             line = content.count(b"\n", 0, error.start) + 1
             raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the config as UTF-8.") from None
         text = content.decode("cp1252", errors="replace")

@@ -146,8 +146,7 @@ def estimate_agglomeration(
         sizes = ((solve(cast(Zones, workers.model(values))).firm_size, x) for values, x in workers.nudges() or ())
         estimate = estimate.inheriting((replace(likelihood, size=size), weight) for size, weight in sizes)
     stage = Stage({"agglomeration": estimate.parameters(level)}, estimate.summary(), estimate.warnings(level))
-    inherited = np.diag(np.broadcast_to(estimate.inherited, [estimate.point.raw.size] * 2))
-    if (loose := inherited > _LINEAR**2).any():
+    if (loose := np.diag(np.atleast_2d(estimate.inherited)) > _LINEAR**2).any():
         stage.warnings.append(
             f"The noise in the workers' estimate moves {listing(np.array(estimate.space.free_names)[loose], 4)} by "
             f"over {_LINEAR:.0%}. Their intervals are linear in that noise, and can miss by far, above all near 0."
