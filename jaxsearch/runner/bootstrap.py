@@ -6,9 +6,10 @@ import pandas as pd
 from jaxsearch import progress
 from jaxsearch.inference.bootstrap import summarise_draws
 from jaxsearch.models.core.study import Stage
+from jaxsearch.runner.caveats import mark_intervals
 from jaxsearch.runner.cluster import run_jobs
 from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.intervals import flat, interval_table
+from jaxsearch.runner.intervals import interval_table
 from jaxsearch.runner.replications import Chunks, Replications
 from jaxsearch.runner.store import Store
 
@@ -57,13 +58,14 @@ def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
     by_name = pd.DataFrame(draws, columns=list(fitted.fit.names))
     stage.tables["bootstrap/draws"] = pd.concat([pd.Series(np.flatnonzero(good), name="replication"), by_name], axis=1)
 
-    unsolved = {}
-    for name, table in fitted.outcomes(fitted.fit.values).items():
+    unsolved, centre = {}, fitted.outcomes(fitted.fit.values)
+    for name, table in centre.items():
         draws = chunks.read(f"table {name}", count)[good]
-        if np.isfinite(flat(table)).any() and (lost := int(np.isnan(draws).all(axis=1).sum())):
+        if np.isfinite(table.flat()).any() and (lost := int(np.isnan(draws).all(axis=1).sum())):
             unsolved[name.partition(".")[0] if "." in name else "baseline"] = lost
         summary = summarise_draws(draws, level)
         stage.tables[f"bootstrap/{name}"] = interval_table(table, fitted.labels, summary)
+    mark_intervals(stage, "bootstrap", fitted, centre)
     stage.facts["unsolved"] = unsolved
     stage.warnings += [
         f"{name} has no solution in {lost} replications, which its intervals leave out."

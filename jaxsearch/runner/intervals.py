@@ -11,19 +11,15 @@ from jaxsearch import progress
 from jaxsearch.models.core.model import Axes, Outcomes, key_columns
 from jaxsearch.models.core.study import Stage
 from jaxsearch.numerics.batches import map_threads
+from jaxsearch.runner.caveats import mark_intervals
 from jaxsearch.runner.fitted import Fitted
-
-
-def flat(outcomes: Outcomes) -> NDArray:
-    """Return a table's numbers, one outcome after another."""
-    return np.concatenate([np.ravel(np.asarray(value)) for value in outcomes.values])
 
 
 def interval_table(outcomes: Outcomes, labels: Axes, summary: Mapping[str, NDArray]) -> pd.DataFrame:
     """Return one row for each cell of each outcome."""
     keys = {axis: np.tile(column, len(outcomes.names)) for axis, column in key_columns(outcomes.axes, labels).items()}
     names = np.repeat(np.array(outcomes.names, dtype=object), np.size(outcomes.values[0]))
-    return pd.DataFrame(keys | {"outcome": names, "estimate": flat(outcomes)} | dict(summary))
+    return pd.DataFrame(keys | {"outcome": names, "estimate": outcomes.flat()} | dict(summary))
 
 
 def delta_stage(fitted: Fitted) -> Stage:
@@ -33,18 +29,20 @@ def delta_stage(fitted: Fitted) -> Stage:
     well as levels, and keeps no Jacobian. An interval also holds the outcome at each of the estimate's extremes.
     """
     centre, nudges = fitted.outcomes(fitted.fit.values), list(fitted.fit.nudges() or ())
-    levels = {name: flat(table) for name, table in centre.items()}
+    levels = {name: table.flat() for name, table in centre.items()}
     squares = {name: 0 * level for name, level in levels.items()}
 
     def squared_changes(nudge: tuple[NDArray, float]) -> dict[str, NDArray]:
-        return {name: nudge[1] * (flat(table) - levels[name]) ** 2 for name, table in fitted.outcomes(nudge[0]).items()}
+        return {
+            name: nudge[1] * (table.flat() - levels[name]) ** 2 for name, table in fitted.outcomes(nudge[0]).items()
+        }
 
     for found in progress.over("directions", map_threads(squared_changes, nudges), len(nudges)):
         squares = {name: total + found[name] for name, total in squares.items()}
     extremes, lowest, highest = fitted.fit.extremes(), levels, levels
     for tables in progress.over("extremes", map_threads(fitted.outcomes, extremes), len(extremes)) if extremes else ():
-        lowest = {name: np.fmin(x, flat(tables[name])) for name, x in lowest.items()}
-        highest = {name: np.fmax(x, flat(tables[name])) for name, x in highest.items()}
+        lowest = {name: np.fmin(x, tables[name].flat()) for name, x in lowest.items()}
+        highest = {name: np.fmax(x, tables[name].flat()) for name, x in highest.items()}
     level, labels = fitted.job.config.values.intervals.level, fitted.labels
     stage = Stage(facts={"level": level}, warnings=fitted.warnings())
     for name, table in centre.items():
@@ -55,4 +53,5 @@ def delta_stage(fitted: Fitted) -> Stage:
         stage.tables[f"delta/{name}"] = interval_table(table, labels, summary)
         if lost := int(np.sum(np.isnan(error) & np.isfinite(levels[name]))):
             stage.warnings.append(f"{lost} cells of {name} have no interval: they are undefined next to the estimate.")
+    mark_intervals(stage, "delta", fitted, centre)
     return stage

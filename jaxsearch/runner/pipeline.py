@@ -13,6 +13,7 @@ import jax
 import jaxsearch
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError
+from jaxsearch.inference.search.checkpoint import checkpoints
 from jaxsearch.models.core.refinement import finer_by
 from jaxsearch.models.core.study import Estimator, Stage
 from jaxsearch.results import FORMAT_VERSION
@@ -70,7 +71,8 @@ def run_stages(job: Job, store: Store) -> None:
         return store.record["stages"][name]
 
     def estimate(estimator: Estimator) -> Stage:
-        found, arrays = estimator.estimate()
+        with checkpoints(store.state / "rounds"):
+            found, arrays = estimator.estimate()
         write_arrays(store.state / ESTIMATE_FILE, arrays)
         return found
 

@@ -13,7 +13,6 @@ from jaxsearch.models.core.study import Resampler
 from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.intervals import flat
 from jaxsearch.runner.store import write_arrays
 
 _LARGEST_HOST_BATCH, _LARGEST_BATCH = 32, 256
@@ -114,7 +113,7 @@ class Replications:
 
     def _outcomes(self, parameters: NDArray) -> dict[str, NDArray]:
         def one(values: NDArray) -> dict[str, NDArray]:
-            return {f"table {name}": flat(table) for name, table in self.fitted.outcomes(values).items()}
+            return {f"table {name}": table.flat() for name, table in self.fitted.outcomes(values).items()}
 
         rows = list(map_threads(one, list(parameters)))
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}

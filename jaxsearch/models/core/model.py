@@ -67,6 +67,10 @@ class Outcomes(eqx.Module):
     def __getitem__(self, name: str) -> Array:
         return self.values[self.names.index(name)]
 
+    def flat(self) -> NDArray:
+        """Return the numbers, one outcome after another."""
+        return np.concatenate([np.ravel(np.asarray(value)) for value in self.values])
+
     def frame(self, labels: Axes) -> pd.DataFrame:
         """Return the tidy table, with one identifier column for each axis."""
         columns = {name: np.ravel(value) for name, value in zip(self.names, self.values, strict=True)}

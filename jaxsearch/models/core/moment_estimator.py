@@ -59,6 +59,8 @@ class Targets:
     resampling: str
     review: Callable[[NDArray, Any], tuple[Frames, list[str]]]
     """Takes the estimate and its solution. Returns tables of fit in the data's own units, and warnings."""
+    advice: str = ""
+    """What the model suggests when the optimiser does not converge. It comes before the general advice."""
 
 
 class MomentEstimator(Estimator):
@@ -107,6 +109,7 @@ class MomentEstimator(Estimator):
             stage.failure = (
                 f"The optimiser stopped {estimate.point.distance:.3g} standard errors from the minimum, above "
                 f"estimate.tolerance ({self.settings.tolerance:g}), after {estimate.work['jacobians']} Jacobians. "
+                f"{self.targets.advice and self.targets.advice + ' '}"
                 "Raise estimate.max_rounds or estimate.starts, fix weakly identified parameters, or lower the weight "
                 "of a block that cannot be fitted (see tables/moment_blocks.csv)."
             )

@@ -109,6 +109,10 @@ class Fit(abc.ABC):
         """
         return None
 
+    def flat_directions(self) -> Sequence[tuple[NDArray, NDArray]]:
+        """Return pairs of vectors, a `NUDGE` to either side of the estimate, that the data cannot tell apart."""
+        return ()
+
     def extremes(self) -> Sequence[NDArray]:
         """Return vectors at the edge of what the data do not reject. Delta intervals grow to hold their outcomes."""
         return ()
