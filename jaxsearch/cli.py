@@ -57,11 +57,11 @@ def _init(args: argparse.Namespace) -> None:
 
 def source_parser() -> argparse.ArgumentParser:
     """Return the parser of `prepare`, which imports every model."""
-    from jaxsearch.models.core.family import find_family, model_names
+    from jaxsearch.prepare.sources import SOURCES
 
     parser = argparse.ArgumentParser(prog="jaxsearch prepare", description="Write a model's tables and a config.")
     sources = parser.add_subparsers(metavar="SOURCE")
-    for name, module in (item for model in model_names() for item in find_family(model).sources.items()):
+    for name, module in SOURCES.items():
         summary = (module.__doc__ or "").splitlines()[0]
         source = sources.add_parser(name, help=summary, description=summary)
         module.add_arguments(source)

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxsearch.data.lodes.od import read_od
 from jaxsearch.inference.wild import WildBootstrap, wild_weights
 from jaxsearch.models.border.designs import Specification
 from jaxsearch.models.border.sample import Sample, build_sample, retained_pairs
-from jaxsearch.models.border.synthetic import synthetic_border
+from jaxsearch.prepare.lodes.od import read_od
+from jaxsearch.prepare.synthetic.border import synthetic_border
 from scripts.timing import Scoreboard, in_new_process, seconds
 
 # pyfixest clusters on at most two dimensions.

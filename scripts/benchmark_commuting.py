@@ -14,9 +14,9 @@ from jaxsearch.models.commuting.inversion import employment_probabilities
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.padding import stack_zones
 from jaxsearch.models.commuting.sweep import Rises, solve_rises
-from jaxsearch.models.commuting.synthetic import synthetic_zone
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.scenarios import Change, Edits, derivative_tables
+from jaxsearch.prepare.synthetic.commuting import synthetic_zone
 from scripts.timing import Scoreboard, in_new_process, seconds
 from tests.baselines.commuting import as_numpy, damped_iteration
 

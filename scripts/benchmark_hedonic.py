@@ -17,7 +17,7 @@ from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_val
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Estimate
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES
-from jaxsearch.models.hedonic.synthetic import TRUTH, synthetic_survey
+from jaxsearch.prepare.synthetic.hedonic import TRUTH, synthetic_survey
 from scripts.timing import Scoreboard, in_new_process, seconds
 from tests.baselines.hedonic import as_numpy, value_and_gradient
 

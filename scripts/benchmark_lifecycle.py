@@ -15,7 +15,7 @@ from jaxsearch.models.lifecycle.equilibrium import LifecycleSolution, first_gues
 from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.models.lifecycle.settings import Numerics
-from jaxsearch.models.lifecycle.synthetic import synthetic_ages, synthetic_neighbourhoods
+from jaxsearch.prepare.synthetic.lifecycle import synthetic_ages, synthetic_neighbourhoods
 from scripts.timing import Scoreboard, in_new_process
 from tests.baselines.lifecycle import as_numpy, solve_numpy
 

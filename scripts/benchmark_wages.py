@@ -23,7 +23,7 @@ from jaxsearch.models.wages.bootstrap import WageFit
 from jaxsearch.models.wages.first_stage import AREA, first_stage
 from jaxsearch.models.wages.inputs import Data, assemble
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params, Regression
-from jaxsearch.models.wages.synthetic import SLOPES, Economy, prepare_synthetic, simulate
+from jaxsearch.prepare.synthetic.wages import SLOPES, Economy, prepare_synthetic, simulate
 from scripts.timing import Scoreboard, in_new_process
 from tests.baselines.wages import pyfixest_problem
 

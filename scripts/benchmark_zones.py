@@ -13,11 +13,11 @@ from jaxsearch.inference.chains import bulk_size, r_hat
 from jaxsearch.inference.mcmc import SamplerSettings, sample
 from jaxsearch.inference.posterior_mode import evaluate
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.zones import printed
 from jaxsearch.models.zones.estimation import WorkerEstimator
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parametrisation import ByMarket, WorkerLikelihood
-from jaxsearch.models.zones.synthetic import SURVEY, prepare_cities, thesis_cities
+from jaxsearch.prepare.synthetic import zones_printed as printed
+from jaxsearch.prepare.synthetic.zones import SURVEY, prepare_cities, thesis_cities
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.devices import enable_cache
 from jaxsearch.runner.job import Job

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 import jaxsearch
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.data.tables import Table
 from jaxsearch.models.wages.first_stage import aggregate_stage, first_stage
 from jaxsearch.models.wages.inputs import assemble
 from jaxsearch.models.wages.second_stage import SecondStages
 from jaxsearch.models.wages.settings import Estimate, Params
-from jaxsearch.models.wages.synthetic import Economy, prepare_synthetic, simulate
+from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.synthetic.wages import Economy, prepare_synthetic, simulate
 from jaxsearch.results import Results, table_text
 
 # A figure's table, the values that pick its row, its column, and what the paper prints.
@@ -87,7 +87,7 @@ def baseball(folder: Path) -> Prepared:
         "nothing about agglomeration.",
         "Density is that of the core county in 2010. Toronto and Montreal have none, so their rows are dropped.",
     ]
-    return Prepared(tables, config_head("wages", "Baseball salaries", notes, tables) + _BASEBALL)
+    return Prepared(tables, config_text("wages", "Baseball salaries", notes, tables) + _BASEBALL)
 
 
 def young_women(folder: Path) -> Prepared:
@@ -100,7 +100,7 @@ def young_women(folder: Path) -> Prepared:
     notes = [
         "The National Longitudinal Survey of Young Women, 1968-1988. It names no places, so it has no second stage."
     ]
-    return Prepared(tables, config_head("wages", "NLS Young Women", notes, tables) + _NLS)
+    return Prepared(tables, config_text("wages", "NLS Young Women", notes, tables) + _NLS)
 
 
 def run_prepared(prepared: Prepared, folder: Path) -> Results:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from jaxsearch.files import write_whole
 from jaxsearch.models.border.inputs import BorderData
-from jaxsearch.models.border.synthetic import synthetic_border
+from jaxsearch.prepare.synthetic.border import synthetic_border
 from jaxsearch.results import table_text
 
 

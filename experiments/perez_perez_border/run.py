@@ -9,16 +9,16 @@ from scipy import special
 
 import jaxsearch
 from experiments.perez_perez_border.example import write_tables
-from jaxsearch.data.adjacency import read_adjacency
-from jaxsearch.data.laus import read_laus
-from jaxsearch.data.minimum_wages import read_minimum_wages
 from jaxsearch.files import write_whole
 from jaxsearch.inference.regression import Effect, regress
 from jaxsearch.inference.wild import WildBootstrap, wild_weights
 from jaxsearch.models.border.designs import Params, Specification
 from jaxsearch.models.border.inputs import BorderData
 from jaxsearch.models.border.sample import build_sample, retained_pairs
-from jaxsearch.models.border.synthetic import EMPLOYMENT_SHARE_SLOPE, synthetic_border
+from jaxsearch.prepare.publishers.adjacency import read_adjacency
+from jaxsearch.prepare.publishers.laus import read_laus
+from jaxsearch.prepare.publishers.minimum_wages import read_minimum_wages
+from jaxsearch.prepare.synthetic.border import EMPLOYMENT_SHARE_SLOPE, synthetic_border
 
 ELASTICITY = -0.25
 WORKPLACE, GAP = "log_minimum_wage_workplace", "log_minimum_wage_gap"

@@ -10,9 +10,9 @@ import pandas as pd
 
 import jaxsearch
 from jaxsearch import cli
-from jaxsearch.data.prepared import config_head
 from jaxsearch.models.commuting.sweep import ALL_SKILLS
-from jaxsearch.models.commuting.synthetic import draw_tables, synthetic_zones
+from jaxsearch.prepare.prepared import config_text
+from jaxsearch.prepare.synthetic.commuting import draw_tables, synthetic_zones
 from jaxsearch.results import Results, table_text
 
 # As in the paper: 20 zones with shapes from 6 to 20, 13 years, and 26 counties that raise their minimum wage.
@@ -53,7 +53,7 @@ def synthetic_run(folder: Path) -> Results:
     tables = draw_tables(zones, YEARS)
     counties = [zone.model.locations[0] for zone in zones] + [z.model.locations[1] for z in zones[:SECOND_COUNTIES]]
     note = "The data are synthetic, drawn from this model, with true shapes that rise evenly from 6 in A to 20 in T."
-    config = config_head("commuting", "The paper's exercises in 20 synthetic zones", [note], tables)
+    config = config_text("commuting", "The paper's exercises in 20 synthetic zones", [note], tables)
     config += '\n[estimate]\nmethods = ["ppml", "gmm"]\n\n[sweep.areas]\n'
     config += "".join(f'{county} = ["{county}"]\n' for county in counties)
     return _run(folder, {f"{name}.csv": table_text(table) for name, table in tables.items()} | {"config.toml": config})

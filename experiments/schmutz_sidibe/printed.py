@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxsearch.data.prepared import Prepared, config_head
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 # Table 11: the quartiles of yearly wages in 2002 euros. The coordinates are those of the city centres.
 _CITIES = {
@@ -86,5 +86,5 @@ def prepare_printed() -> Prepared:
     wages = printed[[0.25, 0.5, 0.75]].rename_axis(columns="quantile").stack().rename("wage").reset_index()
     tables = {"cities": cities, "flows": flows, "wages": wages.astype({"quantile": float})}
     return Prepared(
-        tables, config_head("mobility", "Seven French cities, from printed tables", _NOTES, tables) + _SECTIONS
+        tables, config_text("mobility", "Seven French cities, from printed tables", _NOTES, tables) + _SECTIONS
     )

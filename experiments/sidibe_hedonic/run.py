@@ -24,8 +24,8 @@ from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_val
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Estimate, Sampling
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES
-from jaxsearch.models.hedonic.synthetic import TRUTH, synthetic_survey
 from jaxsearch.models.hedonic.tenant import Choice, Tenant
+from jaxsearch.prepare.synthetic.hedonic import TRUTH, synthetic_survey
 from jaxsearch.results import Results
 from jaxsearch.runner.examples import bundled
 

@@ -5,11 +5,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxsearch.models.zones import printed
 from jaxsearch.models.zones.before import EARLIER_TABLES
 from jaxsearch.models.zones.parametrisation import WorkerLikelihood
 from jaxsearch.models.zones.settings import Simulate
-from jaxsearch.models.zones.synthetic import model_tables, sample_tables, thesis_cities
+from jaxsearch.prepare.synthetic import zones_printed as printed
+from jaxsearch.prepare.synthetic.zones import model_tables, sample_tables, thesis_cities
 from jaxsearch.runner.devices import enable_cache
 
 FOLDER = Path(__file__).parents[2] / "configs" / "zones"

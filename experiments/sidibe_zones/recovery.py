@@ -6,12 +6,12 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import tomlkit
 
 from experiments.sidibe_zones.support import markdown, run_tables
 from jaxsearch.inference.additive import fit_additive
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.zones import printed
 from jaxsearch.models.zones.determinants import pair_terms
 from jaxsearch.models.zones.evaluation import held_at_baseline
 from jaxsearch.models.zones.inputs import MODEL_TABLES
@@ -19,7 +19,8 @@ from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parametrisation import WorkerLikelihood
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.models.zones.simulation import draw_firms
-from jaxsearch.models.zones.synthetic import model_tables, params_section, sample_tables, starting_guess, thesis_cities
+from jaxsearch.prepare.synthetic import zones_printed as printed
+from jaxsearch.prepare.synthetic.zones import model_sections, model_tables, sample_tables, starting_guess, thesis_cities
 from jaxsearch.runner.devices import enable_cache
 
 PEOPLE, FIRMS, BINS = (30_000, 10_000), 10_000, 24
@@ -45,7 +46,9 @@ def workers(out: Path) -> pd.DataFrame:
     for index, (name, (latent, keys)) in enumerate(WORKERS.items()):
         samples = sample_tables(truth, PEOPLE, Simulate(latent_share=latent, households=100_000, firms=1))
         tables = {table: frame for table, frame in samples.items() if table in MODEL_TABLES}
-        sections = params_section("from_earnings", BINS) + f"[estimate]\n{keys}\n[intervals]\ntables = []\n"
+        sections = (
+            tomlkit.dumps(model_sections("from_earnings", BINS)) + f"[estimate]\n{keys}\n[intervals]\ntables = []\n"
+        )
         results = run_tables(out / f"workers{index}", name, tables, sections)
         row = {"Estimator": name, "Converged": "yes" if results.record["stages"]["estimate"]["converged"] else "no"}
         if row["Converged"] == "yes":
@@ -70,7 +73,7 @@ def firms(out: Path) -> pd.DataFrame:
     for kind in ("from_wages", "types", "free_types"):
         scale = 1.1 if kind == "free_types" else 1.0
         tables = model_tables(start.replace(productivity=scale * start.productivity)) | {"firm_panel": panel}
-        sections = params_section("given", BINS) + f'[agglomeration]\nproductivity = "{kind}"\n'
+        sections = tomlkit.dumps(model_sections("given", BINS)) + f'[agglomeration]\nproductivity = "{kind}"\n'
         table = run_tables(out / kind, kind, tables, sections).tables["agglomeration"].head(2)
         rows.append(
             [kind, *(f"{x.estimate:.3f} ({x.std_error:.3f})".removesuffix(" (nan)") for x in table.itertuples())]

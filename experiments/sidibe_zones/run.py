@@ -8,7 +8,7 @@ import pandas as pd
 
 import jaxsearch
 from experiments.sidibe_zones.support import markdown
-from jaxsearch.models.zones import printed
+from jaxsearch.prepare.synthetic import zones_printed as printed
 from jaxsearch.results import Results
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "zones" / "example" / "config.toml"

@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 
 import jaxsearch
-from jaxsearch.data.prepared import config_head
 from jaxsearch.errors import ConvergenceError
+from jaxsearch.prepare.prepared import config_text
 from jaxsearch.results import Results
 
 
@@ -16,7 +16,7 @@ def run_tables(folder: Path, title: str, tables: Mapping[str, pd.DataFrame], sec
     folder.mkdir(parents=True, exist_ok=True)
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False, float_format="%.10g")
-    (folder / "config.toml").write_text(config_head("zones", title, ["The data are synthetic."], tables) + sections)
+    (folder / "config.toml").write_text(config_text("zones", title, ["The data are synthetic."], tables) + sections)
     try:
         return jaxsearch.run(folder / "config.toml", folder / "results")
     except ConvergenceError:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from jaxsearch.inference.smm import estimate_moments
 from jaxsearch.models.sorting.estimation import SortingEstimator
-from jaxsearch.models.sorting.synthetic import TRUTH, prepare_synthetic
+from jaxsearch.prepare.synthetic.sorting import TRUTH, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.config import read_config
 

@@ -11,9 +11,9 @@ from experiments.valdes_bobes.recovery import recover
 from jaxsearch import cli
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.sorting.cycle import STATISTICS, Sampling
-from jaxsearch.models.sorting.economies import lise_robin
 from jaxsearch.models.sorting.shocks import draw_histories
 from jaxsearch.models.sorting.stages import run_cycle
+from jaxsearch.prepare.synthetic.sorting_economies import lise_robin
 from jaxsearch.runner.devices import enable_cache
 
 HISTORIES = 8

@@ -1,1 +1,1 @@
-"""Reading and validating tables, and readers of public formats."""
+"""Reading and validating tables."""

@@ -1,6 +1,5 @@
 """The border model's entry point for the runner."""
 
-from jaxsearch.data.lodes import command
 from jaxsearch.errors import InputError
 from jaxsearch.models.border import figures
 from jaxsearch.models.border.designs import Estimate, Params
@@ -31,5 +30,4 @@ FAMILY = Family(
     sections={"params": Params, "estimate": Estimate},
     load=_load,
     report=figures.sections,
-    sources={"lodes": command},
 )

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.commuting import figures, synthetic
+from jaxsearch.models.commuting import figures
 from jaxsearch.models.commuting.estimation import ShapeEstimator
 from jaxsearch.models.commuting.inputs import read_data
 from jaxsearch.models.commuting.model import Commuting
@@ -82,5 +82,4 @@ FAMILY = Family(
     load=_load,
     report=figures.sections,
     headline={"locations": ("housing_price", "mean_income", "output"), "welfare": figures.MEASURES},
-    sources={"synthetic-commuting": synthetic},
 )

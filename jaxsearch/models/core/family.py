@@ -4,7 +4,6 @@ import importlib
 import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from types import ModuleType
 from typing import Any
 
 import jaxsearch.models
@@ -33,8 +32,6 @@ class Family:
     """The columns of each outcome table that the report prints. The default is all."""
     simulate: Callable[[Any, Any, Any, Any], Frames] | None = None
     """Takes a model, its solution, the baseline solution and `[simulate]`. One that can fail is in `Study.stages`."""
-    sources: Mapping[str, ModuleType] = field(default_factory=dict)
-    """For `jaxsearch prepare`: modules with `add_arguments` and `from_arguments`."""
 
 
 def model_names() -> list[str]:

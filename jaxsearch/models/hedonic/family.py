@@ -6,7 +6,7 @@ from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Need, Study
-from jaxsearch.models.hedonic import figures, synthetic
+from jaxsearch.models.hedonic import figures
 from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT, estimator, free_names, rough_values
 from jaxsearch.models.hedonic.likelihood import parameter_values
 from jaxsearch.models.hedonic.model import PRICES_DO_NOTHING, Hedonic
@@ -75,5 +75,4 @@ FAMILY = Family(
         "households": ("move_probability", "expected_stay"),
     },
     simulate=simulate,
-    sources={"synthetic-hedonic": synthetic},
 )

@@ -2,7 +2,7 @@
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
-from jaxsearch.models.mobility import figures, j2j, synthetic, us_states
+from jaxsearch.models.mobility import figures
 from jaxsearch.models.mobility.career_tables import career_tables
 from jaxsearch.models.mobility.estimation import load_estimation
 from jaxsearch.models.mobility.inputs import load_parameters
@@ -28,5 +28,4 @@ FAMILY = Family(
     scenario_panels=figures.scenario_panels,
     headline={"cities": ("population_share", "unemployment_rate", "mean_wage", "reservation_wage", "benefit")},
     simulate=career_tables,
-    sources={"synthetic-mobility": synthetic, "us-states-mobility": us_states, "j2j": j2j},
 )

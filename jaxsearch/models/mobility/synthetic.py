@@ -9,13 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.data.geography import dissimilarity, great_circle_km
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.models.core.model import key_columns
 from jaxsearch.models.mobility.aggregates import wage_deviation
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.parameters import Numerics
 from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, STATUSES, Specification
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 WORKERS, YEARS = 384_114, 6
 """Table 1 of the paper."""
@@ -155,8 +155,9 @@ def prepare_synthetic(economy: Economy, seed: int = 0, workers: int = WORKERS) -
         f"The data are synthetic: {workers:,} workers over {YEARS} years, drawn from this model with rates calibrated "
         "to the tables of Schmutz and Sidibé (2017). truth.csv, beside the config, holds the true parameters."
     )
-    head = config_head("mobility", f"Labour mobility among {count} synthetic French cities", [note], tables)
-    return Prepared(tables | {"truth": economy.truth}, f"{head}\n[estimate]\nyears_observed = {YEARS}\n")
+    title = f"Labour mobility among {count} synthetic French cities"
+    config = config_text("mobility", title, [note], tables, {"estimate": {"years_observed": YEARS}})
+    return Prepared(tables | {"truth": economy.truth}, config)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

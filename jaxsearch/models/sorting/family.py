@@ -4,7 +4,7 @@ from functools import partial
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, OwnStage, Study
-from jaxsearch.models.sorting import figures, synthetic, us_states
+from jaxsearch.models.sorting import figures
 from jaxsearch.models.sorting.estimation import SortingEstimator
 from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
 from jaxsearch.models.sorting.memory import needs
@@ -51,5 +51,4 @@ FAMILY = Family(
             "sorting_correlation",
         )
     },
-    sources={"synthetic-sorting": synthetic, "us-states-sorting": us_states},
 )

@@ -2,7 +2,7 @@
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
-from jaxsearch.models.wages import baseball, figures, synthetic
+from jaxsearch.models.wages import figures
 from jaxsearch.models.wages.estimation import load_study
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params
 
@@ -17,5 +17,4 @@ FAMILY = Family(
     sections={"params": Params, "estimate": Estimate, "bootstrap": Bootstrap},
     load=_load,
     report=figures.sections,
-    sources={"synthetic-wages": synthetic, "baseball": baseball},
 )

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Need, Study
-from jaxsearch.models.zones import figures, synthetic
+from jaxsearch.models.zones import figures
 from jaxsearch.models.zones.before import EARLIER_TABLES
 from jaxsearch.models.zones.estimation import WorkerEstimator
 from jaxsearch.models.zones.evaluation import Steps
@@ -77,5 +77,4 @@ FAMILY = Family(
     scenario_panels=figures.scenario_panels,
     headline={"markets": ("centre_unemployment_rate", "zone_unemployment_rate", "zone_population", "zone_firms")},
     simulate=simulated_tables,
-    sources={"synthetic-zones": synthetic},
 )

@@ -10,7 +10,7 @@ from jaxsearch.inference.wild import WildBootstrap, wild_weights
 from jaxsearch.models.border.designs import DESIGNS, Specification
 from jaxsearch.models.border.inputs import BorderData
 from jaxsearch.models.border.sample import build_sample, retained_pairs
-from jaxsearch.models.border.synthetic import EMPLOYMENT_SHARE_SLOPE, synthetic_border
+from jaxsearch.prepare.synthetic.border import EMPLOYMENT_SHARE_SLOPE, synthetic_border
 
 DATA = synthetic_border(1)
 CONTROLS = ["log_population", "gas_price"]

@@ -6,7 +6,7 @@ from pandas.testing import assert_frame_equal
 
 import jaxsearch
 from jaxsearch.cli import main
-from jaxsearch.models.border.synthetic import synthetic_border
+from jaxsearch.prepare.synthetic.border import synthetic_border
 from tests.support import ROOT, assert_case_matches
 
 EXAMPLE = ROOT / "configs" / "border" / "example"

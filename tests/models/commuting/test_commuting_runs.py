@@ -18,9 +18,9 @@ from jaxsearch.models.commuting.parameters import Numerics
 from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params
 from jaxsearch.models.commuting.shape import equal_shape_test
-from jaxsearch.models.commuting.synthetic import draw_tables, prepare_synthetic, synthetic_zones
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.prepare.synthetic.commuting import draw_tables, prepare_synthetic, synthetic_zones
 from tests.support import CASES, ROOT, copy_case, public_data
 
 TEXT = dict.fromkeys(("location", "residence", "workplace"), str)

@@ -6,7 +6,7 @@ import pandas as pd
 from jaxsearch.models.hedonic.likelihood import parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES
-from jaxsearch.models.hedonic.synthetic import TRUTH
+from jaxsearch.prepare.synthetic.hedonic import TRUTH
 from tests.support import CASES
 
 

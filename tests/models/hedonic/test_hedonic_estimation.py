@@ -10,7 +10,7 @@ import jaxsearch
 from jaxsearch.inference.likelihood import estimate_likelihood
 from jaxsearch.models.hedonic.estimation import fit_tables, likelihood_problem, rough_values
 from jaxsearch.models.hedonic.settings import Estimate
-from jaxsearch.models.hedonic.synthetic import synthetic_survey
+from jaxsearch.prepare.synthetic.hedonic import synthetic_survey
 from tests.models.hedonic.hedonic_support import build, vector
 from tests.support import ROOT, copy_case
 

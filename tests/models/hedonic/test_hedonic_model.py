@@ -13,8 +13,8 @@ from scipy.optimize import minimize
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT
 from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
-from jaxsearch.models.hedonic.synthetic import TRUTH
 from jaxsearch.models.hedonic.tenant import _choose
+from jaxsearch.prepare.synthetic.hedonic import TRUTH
 from tests.baselines.hedonic import as_numpy, entry_value, log_likelihoods, value_and_gradient
 from tests.models.hedonic.hedonic_support import build, case_survey, vector
 

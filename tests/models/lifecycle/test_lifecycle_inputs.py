@@ -7,7 +7,7 @@ from jaxsearch.errors import InputError
 from jaxsearch.models.lifecycle.calibration import band_weights
 from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
 from jaxsearch.models.lifecycle.model import Lifecycle
-from jaxsearch.models.lifecycle.synthetic import synthetic_ages, synthetic_neighbourhoods
+from jaxsearch.prepare.synthetic.lifecycle import synthetic_ages, synthetic_neighbourhoods
 from jaxsearch.runner.config import read_config
 from tests.support import copy_case, edit_table
 

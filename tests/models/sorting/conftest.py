@@ -1,7 +1,7 @@
 import pytest
 
-from jaxsearch.models.sorting.economies import synthetic_cities
 from jaxsearch.models.sorting.settings import Numerics
+from jaxsearch.prepare.synthetic.sorting_economies import synthetic_cities
 
 
 @pytest.fixture(scope="session")

@@ -4,7 +4,7 @@ import pytest
 
 import jaxsearch
 from experiments.valdes_bobes.recovery import recover
-from jaxsearch.models.sorting.us_states import prepare_us_states
+from jaxsearch.prepare.us_states_sorting import prepare_us_states
 from tests.support import ROOT, public_data
 
 ONE_LOCATION = """

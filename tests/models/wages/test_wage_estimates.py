@@ -17,7 +17,7 @@ from jaxsearch.models.wages.estimation import estimate_wages
 from jaxsearch.models.wages.first_stage import AREA, first_stage
 from jaxsearch.models.wages.inputs import read_data
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params
-from jaxsearch.models.wages.synthetic import AGE_CURVATURE, SLOPES, Economy, simulate
+from jaxsearch.prepare.synthetic.wages import AGE_CURVATURE, SLOPES, Economy, simulate
 from tests.baselines.wages import dense_design, pyfixest_problem
 from tests.support import assert_case_matches
 

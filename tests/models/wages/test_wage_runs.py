@@ -9,7 +9,7 @@ import jaxsearch
 from experiments.combes_duranton_gobillon.run import baseball, run_prepared, young_women
 from jaxsearch.cli import main
 from jaxsearch.models.wages.estimation import estimate_wages
-from jaxsearch.models.wages.synthetic import Economy
+from jaxsearch.prepare.synthetic.wages import Economy
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.job import Job
 from tests.baselines.wages import pyfixest_problem

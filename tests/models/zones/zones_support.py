@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 import jaxsearch
-from jaxsearch.data.prepared import config_head
 from jaxsearch.models.zones.inputs import read_model
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import Numerics
 from jaxsearch.models.zones.parametrisation import wage_basis
+from jaxsearch.prepare.prepared import config_text
 from jaxsearch.runner.config import read_config
 from tests.support import CASES
 
@@ -62,7 +62,7 @@ def write_config(folder, tables, sections):
     folder.mkdir(exist_ok=True)
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
-    (folder / "config.toml").write_text(config_head("zones", "Test", [], tables) + sections)
+    (folder / "config.toml").write_text(config_text("zones", "Test", [], tables) + sections)
     return folder / "config.toml"
 
 

@@ -5,17 +5,17 @@ from collections.abc import Callable
 from pathlib import Path
 
 from jaxsearch.bounds import POSITIVE, Bounds
-from jaxsearch.data.adjacency import read_adjacency
-from jaxsearch.data.laus import read_laus
-from jaxsearch.data.lodes.band import Band
-from jaxsearch.data.lodes.border import border_inputs
-from jaxsearch.data.lodes.commuting import WAGE_RATIOS, Imputation, commuting_inputs
-from jaxsearch.data.lodes.od import Flows, read_od
-from jaxsearch.data.lodes.places import read_geography
-from jaxsearch.data.lodes.zone import close_zone
-from jaxsearch.data.minimum_wages import read_minimum_wages
-from jaxsearch.data.prepared import Prepared
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.lodes.band import Band
+from jaxsearch.prepare.lodes.border import border_inputs
+from jaxsearch.prepare.lodes.commuting import WAGE_RATIOS, Imputation, commuting_inputs
+from jaxsearch.prepare.lodes.od import Flows, read_od
+from jaxsearch.prepare.lodes.places import read_geography
+from jaxsearch.prepare.lodes.zone import close_zone
+from jaxsearch.prepare.prepared import Prepared
+from jaxsearch.prepare.publishers.adjacency import read_adjacency
+from jaxsearch.prepare.publishers.laus import read_laus
+from jaxsearch.prepare.publishers.minimum_wages import read_minimum_wages
 
 _OWN_OPTIONS = {
     "commuting": (

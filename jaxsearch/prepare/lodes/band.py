@@ -6,8 +6,8 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from jaxsearch.data.geography import EARTH_RADIUS_KM
-from jaxsearch.data.lodes.od import area_of
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.lodes.od import area_of
 
 WORKPLACE_INSIDE, RESIDENCE_INSIDE, PAIR_INSIDE = 1, 2, 4
 

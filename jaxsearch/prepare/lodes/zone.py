@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.data.geography import great_circle_km
-from jaxsearch.data.lodes.od import SKILLS, Flows
-from jaxsearch.data.lodes.places import find_places
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.lodes.od import SKILLS, Flows
+from jaxsearch.prepare.lodes.places import find_places
 
 _SIDES = ["residence", "workplace"]
 _JOBS = list(SKILLS.values())

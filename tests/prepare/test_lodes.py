@@ -11,12 +11,12 @@ from pandas.testing import assert_frame_equal
 
 import jaxsearch
 from jaxsearch.cli import main
-from jaxsearch.data.adjacency import read_adjacency
-from jaxsearch.data.laus import read_laus
-from jaxsearch.data.lodes import command
-from jaxsearch.data.lodes.od import read_od
-from jaxsearch.data.minimum_wages import read_minimum_wages
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.lodes import command
+from jaxsearch.prepare.lodes.od import read_od
+from jaxsearch.prepare.publishers.adjacency import read_adjacency
+from jaxsearch.prepare.publishers.laus import read_laus
+from jaxsearch.prepare.publishers.minimum_wages import read_minimum_wages
 from tests.support import public_data
 
 KM_PER_DEGREE = 111.195

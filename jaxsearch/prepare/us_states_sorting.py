@@ -1,16 +1,16 @@
 """Calibrate the sorting model to the labour forces and unemployment rates of the US states in 2018."""
 
 import argparse
-import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxsearch.bounds import POSITIVE
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.data.tables import Column, Schema, read_table
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 _STATES = Schema(
     (Column("name", "id"), *(Column(name, bounds=POSITIVE) for name in ("employed", "unemployed"))), ("name",)
@@ -26,48 +26,32 @@ _NOTES = [
     f"Each target's std_error is {_WEIGHT:.0%} of its value. That is a weight and not a sampling error, so the "
     "standard errors of the estimates only say how they respond to errors of that size.",
 ]
-_SETTINGS = """
-[params]
-periods_per_year = 12
-interest_rate = 0.05
-skill_shape = [2.0, 3.0]
-production = "cobb_douglas"
-worker_share = 0.6
-output_scale = 12.0
-home_share = 0.7
-separation_rate = 0.02
-employed_search = 0.004
-matching_efficiency = 0.5
-matching_elasticity = 0.5
-vacancy_cost_scale = 800.0
-vacancy_cost_curvature = 0.6
-direction_cost = 0.05
-moving_cost = 0.4
-spillover_strength = 0.005
-encounter_rate = 20.0
-congestion_scale = 3.0
-
-[numerics]
-worker_types = 7
-firm_types = 7
-grid_edge = 0.05
-smoothing = 0.3
-
-[estimate]
-free = ["amenity", "vacancy_cost_factor"]
-unsmoothed_fit = false
-
-# Only differences in amenities matter.
-[estimate.fixed]
-{reference} = 0.0
-
-[intervals]
-tables = []
-
-[[counterfactual]]
-name = "cheaper_moves"
-changes = [{{ param = "moving_cost", scale = 0.9 }}]
-"""
+_SETTINGS: dict[str, Any] = {
+    "params": {
+        "periods_per_year": 12,
+        "interest_rate": 0.05,
+        "skill_shape": [2.0, 3.0],
+        "production": "cobb_douglas",
+        "worker_share": 0.6,
+        "output_scale": 12.0,
+        "home_share": 0.7,
+        "separation_rate": 0.02,
+        "employed_search": 0.004,
+        "matching_efficiency": 0.5,
+        "matching_elasticity": 0.5,
+        "vacancy_cost_scale": 800.0,
+        "vacancy_cost_curvature": 0.6,
+        "direction_cost": 0.05,
+        "moving_cost": 0.4,
+        "spillover_strength": 0.005,
+        "encounter_rate": 20.0,
+        "congestion_scale": 3.0,
+    },
+    "numerics": {"worker_types": 7, "firm_types": 7, "grid_edge": 0.05, "smoothing": 0.3},
+    "estimate": {"free": ["amenity", "vacancy_cost_factor"], "unsmoothed_fit": False},
+    "intervals": {"tables": []},
+    "counterfactual": [{"name": "cheaper_moves", "changes": [{"param": "moving_cost", "scale": 0.9}]}],
+}
 
 
 def prepare_us_states(folder: Path) -> Prepared:
@@ -86,10 +70,10 @@ def prepare_us_states(folder: Path) -> Prepared:
     locations = {"initial_population": share, "amenity": amenity - amenity[share.idxmax()]}
     locations["vacancy_cost_factor"] = (share * len(share)) ** -0.6
     tables = {"locations": pd.DataFrame(locations).reset_index(), "targets": targets}
-    head = config_head(
-        "sorting", "The US states in 2018: a calibration to populations and unemployment", _NOTES, tables
-    )
-    return Prepared(tables, head + _SETTINGS.format(reference=json.dumps(f"amenity[{share.idxmax()}]")))
+    # Only differences in amenities matter.
+    estimate = _SETTINGS["estimate"] | {"fixed": {f"amenity[{share.idxmax()}]": 0.0}}
+    title = "The US states in 2018: a calibration to populations and unemployment"
+    return Prepared(tables, config_text("sorting", title, _NOTES, tables, _SETTINGS | {"estimate": estimate}))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -4,9 +4,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxsearch.data import j2j
-from jaxsearch.data.j2j import read_j2j, sum_quarters
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.publishers import j2j
+from jaxsearch.prepare.publishers.j2j import read_j2j, sum_quarters
 
 PUBLIC = Path(__file__).parents[3] / "shared/data/j2j"
 needs_public = pytest.mark.skipif(not PUBLIC.is_dir(), reason="the public data are absent")

@@ -3,6 +3,7 @@
 import argparse
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -10,7 +11,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.models.commuting.inputs import commuting_cost
 from jaxsearch.models.commuting.inversion import invert
@@ -18,6 +18,7 @@ from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.padding import padded_section, stack_zones, unstack_zone
 from jaxsearch.models.commuting.settings import Params
 from jaxsearch.models.core.model import key_columns
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 SKILLS = ("low", "mid", "high")
 _WAGES, _SHARES = np.array([8.0, 17.0, 38.0]), np.array([0.26, 0.36, 0.38])
@@ -157,25 +158,18 @@ def prepare_synthetic(sizes: Sequence[int], years: int = 9, seed: int = 0) -> Pr
         if len(sizes) > 1
         else "A minimum wage in the centre of a synthetic city"
     )
-    lines = [config_head("commuting", title, [f"The data are synthetic, drawn from this model. {truth}"], tables)]
-    if max(sizes) > _MOST_UNSHRUNK:
-        lines += ["[params]", "unemployment_shrinkage = 0.1", ""]
-    lines += ["[estimate]", 'methods = ["ppml", "gmm"]' if years > 1 else 'methods = ["ppml"]', ""]
-    lines += ["[sweep]", "rises = [0.01, 0.05, 0.1]", "", "[sweep.areas]"]
-    lines += [f'centre_{centre} = ["{centre}"]' for centre in centres]
+    sections: dict[str, Any] = {"params": {"unemployment_shrinkage": 0.1}} if max(sizes) > _MOST_UNSHRUNK else {}
+    sections["estimate"] = {"methods": ["ppml", "gmm"] if years > 1 else ["ppml"]}
+    sections["sweep"] = {"rises": [0.01, 0.05, 0.1], "areas": {f"centre_{centre}": [centre] for centre in centres}}
     if len(sizes) == 1:
-        where = f'where = {{ location = ["{centres[0]}"], skill = ["low"] }}'
-        lines += [
-            "",
-            "[[counterfactual]]",
-            'name = "plus10"',
-            f'changes = [{{ param = "wage", scale = 1.1, {where} }}]',
-        ]
-        lines += ["", "[[derivative]]", 'name = "d_wage"', 'param = "wage"', where]
-    lines += ["", "[bootstrap]", "replications = 199"]
+        where = {"location": [centres[0]], "skill": ["low"]}
+        sections["counterfactual"] = [{"name": "plus10", "changes": [{"param": "wage", "scale": 1.1, "where": where}]}]
+        sections["derivative"] = [{"name": "d_wage", "param": "wage", "where": where}]
+    sections["bootstrap"] = {"replications": 199}
     if len(sizes) == 1:
-        lines += ["", "[intervals]", 'tables = ["markets", "locations", "welfare"]']
-    return Prepared(tables, "\n".join(lines) + "\n")
+        sections["intervals"] = {"tables": ["markets", "locations", "welfare"]}
+    notes = [f"The data are synthetic, drawn from this model. {truth}"]
+    return Prepared(tables, config_text("commuting", title, notes, tables, sections))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,14 +10,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import key_columns, solve
-from jaxsearch.models.zones import printed
 from jaxsearch.models.zones.model import Zones, ZonesSolution
 from jaxsearch.models.zones.parameters import Numerics
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.models.zones.simulation import draw_firms, draw_moves, draw_spells
+from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.synthetic import zones_printed as printed
 
 SKILLS = ("type1", "type2", "type3")
 PARAMS: dict[str, Any] = {"capital_scale": 4.0, "cap_smoothing": 0.02, "wage_taste_scale": 30.0}
@@ -137,10 +137,9 @@ def starting_guess(model: Zones) -> Zones:
     )
 
 
-def params_section(source: str, bins: int) -> str:
+def model_sections(source: str, bins: int) -> dict[str, Any]:
     """Return the `[params]` and `[numerics]` of a config for the synthetic cities."""
-    lines = "".join(f"{name} = {value}\n" for name, value in PARAMS.items())
-    return f'\n[params]\noffer_source = "{source}"\n{lines}\n[numerics]\nwage_bins = {bins}\n'
+    return {"params": {"offer_source": source} | PARAMS, "numerics": {"wage_bins": bins}}
 
 
 def prepare_cities(model: Zones, people: ArrayLike, settings: Simulate) -> Prepared:
@@ -152,9 +151,11 @@ def prepare_cities(model: Zones, people: ArrayLike, settings: Simulate) -> Prepa
         "the config hold the true values."
     )
     title = f"Enterprise zones in {len(model.markets)} synthetic cities"
-    config = config_head("zones", title, [note], tables) + params_section("from_earnings", model.numerics.wage_bins)
-    config += '\n[estimate]\nmethod = "mcmc"\nprior_spread = 0.5\n\n[agglomeration]\n'
-    config += "\n[evaluation]\n" if len(model.markets) >= 5 else ""
+    sections = model_sections("from_earnings", model.numerics.wage_bins)
+    sections |= {"estimate": {"method": "mcmc", "prior_spread": 0.5}, "agglomeration": {}}
+    if len(model.markets) >= 5:
+        sections["evaluation"] = {}
+    config = config_text("zones", title, [note], tables, sections)
     true = model_tables(model)
     return Prepared(tables | {f"true_{name}": true[name] for name in ("locations", "skills", "offer_rates")}, config)
 

@@ -1,9 +1,10 @@
 """Build a real worker panel for the wages model from baseball salaries (needs the panels extra)."""
 
 import argparse
+from typing import Any
 
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 _TEAMS = {
     "Atlanta": "ATL",
@@ -44,25 +45,16 @@ _NOTES = [
     "Salaries are assumed to peak at 35, which leaves little trend in worker effects over the years. The choice moves "
     "worker effects by cohort and area effects by year, but no comparison of area effects within a year.",
 ]
-_SETTINGS = """
-[params]
-flat_age = 35
-repeated_rows = "highest_wage"
-nonpositive_wages = "drop"
-
-[[estimate.second_stage]]
-name = "ols"
-regressors = ["log_employment"]
-cluster = true
-
-[[estimate.second_stage]]
-name = "fgls"
-method = "fgls"
-regressors = ["log_employment"]
-
-[bootstrap]
-replications = 199
-"""
+_SETTINGS: dict[str, Any] = {
+    "params": {"flat_age": 35, "repeated_rows": "highest_wage", "nonpositive_wages": "drop"},
+    "estimate": {
+        "second_stage": [
+            {"name": "ols", "regressors": ["log_employment"], "cluster": True},
+            {"name": "fgls", "method": "fgls", "regressors": ["log_employment"]},
+        ]
+    },
+    "bootstrap": {"replications": 199},
+}
 
 
 def prepare_baseball() -> Prepared:
@@ -80,7 +72,7 @@ def prepare_baseball() -> Prepared:
     panel = rows.assign(area=area, age=rows["yearID"] - rows["birthYear"])
     panel = panel.rename(columns={"playerID": "worker", "yearID": "year", "salary": "wage"})
     tables = {"panel": panel[["worker", "year", "area", "age", "wage"]].sort_values(["worker", "year", "area"])}
-    return Prepared(tables, config_head("wages", "People against places in baseball", _NOTES, tables) + _SETTINGS)
+    return Prepared(tables, config_text("wages", "People against places in baseball", _NOTES, tables, _SETTINGS))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

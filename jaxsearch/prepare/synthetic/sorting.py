@@ -1,21 +1,19 @@
 """Draw synthetic targets from the sorting model in five cities, to estimate it on."""
 
 import argparse
-import json
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.sorting.cycle import STATISTICS, Sampling
-from jaxsearch.models.sorting.economies import CITIES
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.settings import Numerics
 from jaxsearch.models.sorting.shocks import draw_histories
 from jaxsearch.models.sorting.stages import run_cycle
+from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.synthetic.sorting_economies import CITIES
 
 TRUTH = {
     "separation_rate": 0.03,
@@ -73,11 +71,6 @@ def draw_targets(seed: int) -> pd.DataFrame:
     return pd.concat([places, cycle], ignore_index=True)[["outcome", "location", "series", "value", "std_error"]]
 
 
-def _section(name: str, values: Mapping[str, object]) -> str:
-    lines = (f"{key} = {json.dumps(value)}\n" for key, value in values.items())
-    return f"\n[{name}]\n{''.join(lines)}"
-
-
 def prepare_synthetic(seed: int) -> Prepared:
     """Return the tables, and a config that starts 20% away from the truth."""
     if seed < 0:
@@ -93,11 +86,10 @@ def prepare_synthetic(seed: int) -> Prepared:
         "estimate": {"free": list(TRUTH), "simulations": 2, "smoothing_path": [0.6]},
         "bootstrap": {"replications": 39},
         "intervals": {"tables": ["aggregates", "locations"]},
-        "[counterfactual]": {"name": "cheaper_moves"},
+        "counterfactual": [{"name": "cheaper_moves", "changes": [{"param": "moving_cost", "scale": 0.5}]}],
     }
-    config = config_head("sorting", "Simulated moments on five synthetic cities", notes, tables)
-    config += "".join(_section(name, values) for name, values in sections.items())
-    return Prepared(tables, config + 'changes = [{ param = "moving_cost", scale = 0.5 }]\n')
+    title = "Simulated moments on five synthetic cities"
+    return Prepared(tables, config_text("sorting", title, notes, tables, sections))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.data.geography import EARTH_RADIUS_KM
-from jaxsearch.data.lodes.od import DIGITS, area_of, as_text, members, opened
 from jaxsearch.errors import InputError, listing, suggest
+from jaxsearch.prepare.lodes.od import DIGITS, area_of, as_text, members, opened
 
 _CROSSWALK = {"blklatdd": "latitude", "blklondd": "longitude", "ctyname": "county_name", "stplcname": "city_name"}
 _GAZETTEER = {"geoid": "location", "intptlat": "latitude", "intptlong": "longitude", "aland": "land"}

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
-from jaxsearch.data.prepared import Prepared
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
 from jaxsearch.errors import InputError, listing
-from jaxsearch.models.mobility.j2j import estimation_inputs
+from jaxsearch.prepare.j2j import estimation_inputs
+from jaxsearch.prepare.prepared import Prepared
 
 YEAR = 2018
 HOURS_A_YEAR = 2080

@@ -1,7 +1,6 @@
 """A synthetic survey of tenants, drawn from the model at known parameters."""
 
 import argparse
-import json
 from functools import partial
 from typing import Any
 
@@ -9,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError
 from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT
 from jaxsearch.models.hedonic.likelihood import parameter_values
@@ -17,6 +15,7 @@ from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Numerics, Simulate
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES, draw_survey, synthetic_entrants
 from jaxsearch.models.hedonic.tenant import Primitives
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 TRUTH: dict[str, Any] = {
     "attribute_prices": [1.208, 1.118, 3.032, 0.473, -0.217],
@@ -33,21 +32,12 @@ TRUTH: dict[str, Any] = {
 }
 """The prices, rent_linear and age_taste are from table 1.2 of Sidibe (2011). The rest give 25% movers."""
 
-_SCENARIOS = """
-[[counterfactual]]
-name = "no_discount"
-changes = [{ param = "relative_rent_growth", set = 0.0 }]
-
-[[derivative]]
-name = "d_growth"
-param = "relative_rent_growth"
-
-[simulate]
-households = 2000
-
-[intervals]
-tables = ["aggregates", "attributes", "hazard"]
-"""
+_SCENARIOS: dict[str, Any] = {
+    "counterfactual": [{"name": "no_discount", "changes": [{"param": "relative_rent_growth", "set": 0.0}]}],
+    "derivative": [{"name": "d_growth", "param": "relative_rent_growth"}],
+    "simulate": {"households": 2000},
+    "intervals": {"tables": ["aggregates", "attributes", "hazard"]},
+}
 
 
 def synthetic_survey(**settings: Any) -> pd.DataFrame:
@@ -74,10 +64,12 @@ def from_arguments(args: argparse.Namespace) -> Prepared:
         "truth.csv has the true parameters. The estimation knows only the prices, rent growth and discounting.",
     ]
     given = {name: value for name, value in TRUTH.items() if name not in FREE_BY_DEFAULT}
-    lines = [f"{name} = {json.dumps(value)}" for name, value in ({"attributes": ATTRIBUTES} | given).items()]
-    config = config_head("hedonic", "Rent regulation and the mobility of synthetic tenants", notes, ["households"])
-    config += "\n".join(["", "[params]", *lines, "", "[estimate]", f'sampling = "{args.sampling}"'])
-    config += '\noptimizer = "bhhh"\n' + _SCENARIOS
+    sections = {
+        "params": {"attributes": ATTRIBUTES} | given,
+        "estimate": {"sampling": args.sampling, "optimizer": "bhhh"},
+    }
+    title = "Rent regulation and the mobility of synthetic tenants"
+    config = config_text("hedonic", title, notes, ["households"], sections | _SCENARIOS)
     truth = pd.DataFrame(parameter_values(Hedonic(survey, ATTRIBUTES, **TRUTH)).items(), columns=["parameter", "value"])
     recorded = survey.round({"rent": 3, "room_size": 2, "city_size": 2, "distance": 1})
     recorded = recorded.astype(dict.fromkeys(("age", "rooms", "two_bathrooms"), int))

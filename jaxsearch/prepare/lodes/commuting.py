@@ -1,22 +1,22 @@
 """The commuting model's tables. LODES has no wages, benefits or unemployment, so they are imputed and flagged."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
-from jaxsearch.data.lodes.od import SKILLS, by_skill
-from jaxsearch.data.lodes.places import find_places, locality_rows
-from jaxsearch.data.lodes.zone import Zone
-from jaxsearch.data.minimum_wages import MinimumWages
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.lodes.od import SKILLS, by_skill
+from jaxsearch.prepare.lodes.places import find_places, locality_rows
+from jaxsearch.prepare.lodes.zone import Zone
+from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.publishers.minimum_wages import MinimumWages
 
 WAGE_RATIOS = (1.6, 3.6)
 """The default mid and high wages, as multiples of the zone's lowest minimum wage."""
 _SEPARATION_RATE = 0.1
-_TRACT_PARAMS = 'baseline_flows = "fitted"\nreturns_to_scale = 0.9\nunemployment_shrinkage = 0.1\n'
+_TRACT_PARAMS = {"baseline_flows": "fitted", "returns_to_scale": 0.9, "unemployment_shrinkage": 0.1}
 _TRACT_NOTE = (
     "Assumed for tracts, under [params]: returns to scale of 0.9, because under constant returns a 10% rise can close "
     "every job in a tract of mostly low-wage jobs; shrinkage of 0.1, because county unemployment says little about "
@@ -82,19 +82,21 @@ def commuting_inputs(
         )
     title = f"Commuting between {len(zone.places)} {'tracts' if tracts else 'counties'}, {years[-1]}"
     title += f": a {rise:g}% higher minimum wage in {listing(raise_in)}" if raised else ""
-    return Prepared(tables, config_head("commuting", title, notes, tables) + _sections(tracts, raised, rise))
+    return Prepared(tables, config_text("commuting", title, notes, tables, _sections(tracts, raised, rise)))
 
 
-def _sections(tracts: bool, raised: list[str], rise: float) -> str:
-    text = "\n[params]\n" + (_TRACT_PARAMS if tracts else 'baseline_flows = "observed"\n')
-    text += '\n[estimate]\nmethods = ["ppml"]\n\n[bootstrap]\nreplications = 199\n'
+def _sections(tracts: bool, raised: list[str], rise: float) -> dict[str, Any]:
+    sections: dict[str, Any] = {
+        "params": _TRACT_PARAMS if tracts else {"baseline_flows": "observed"},
+        "estimate": {"methods": ["ppml"]},
+        "bootstrap": {"replications": 199},
+    }
     if tracts:
-        text += '\n[intervals]\ntables = ["markets", "locations", "welfare"]\n'
+        sections["intervals"] = {"tables": ["markets", "locations", "welfare"]}
     if raised:
-        where = f'{{ location = {json.dumps(raised)}, skill = ["low"] }}'
-        text += f'\n[[counterfactual]]\nname = "plus{f"{rise:g}".replace(".", "_")}"\n'
-        text += f'changes = [{{ param = "wage", scale = {1 + rise / 100:.10g}, where = {where} }}]\n'
-    return text
+        change = {"param": "wage", "scale": round(1 + rise / 100, 9), "where": {"location": raised, "skill": ["low"]}}
+        sections["counterfactual"] = [{"name": f"plus{rise:g}".replace(".", "_"), "changes": [change]}]
+    return sections
 
 
 def _minimum_wages(markets: pd.DataFrame, places: pd.DataFrame, rates: MinimumWages) -> tuple[pd.Series, str]:

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.bounds import POSITIVE, Bounds
-from jaxsearch.data.j2j import CODE_WIDTH, read_j2j, sum_quarters
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.publishers.j2j import CODE_WIDTH, read_j2j, sum_quarters
 
 ASSUMED_MOVING_COST = 15_000.0
 
@@ -205,7 +205,7 @@ def estimation_inputs(title: str, notes: Sequence[str], tables: dict[str, pd.Dat
         )
     order = ["city", "name", "employed", "unemployed", "separations", "minimum_wage", "latitude", "longitude"]
     tables = tables | {"cities": cities.filter(order), "flows": flows, "wages": wages}
-    return Prepared(tables, config_head("mobility", title, notes, tables) + sections)
+    return Prepared(tables, config_text("mobility", title, notes, tables) + sections)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

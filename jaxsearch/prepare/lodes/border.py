@@ -1,15 +1,16 @@
 """The border model's tables: county flows near state lines, with the states' minimum wages."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxsearch.data.lodes.band import PAIR_INSIDE, RESIDENCE_INSIDE, WORKPLACE_INSIDE
-from jaxsearch.data.lodes.od import Flows, by_skill
-from jaxsearch.data.minimum_wages import MinimumWages
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.lodes.band import PAIR_INSIDE, RESIDENCE_INSIDE, WORKPLACE_INSIDE
+from jaxsearch.prepare.lodes.od import Flows, by_skill
+from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.publishers.minimum_wages import MinimumWages
 
 _DIVISIONS = {
     "New England": "09 23 25 33 44 50",
@@ -102,7 +103,7 @@ def border_inputs(
             "describes the data and is not a causal estimate."
         )
     sections = _sections(panel, within, segments > 1)
-    return Prepared(tables, config_head("border", title, notes, tables) + sections)
+    return Prepared(tables, config_text("border", title, notes, tables, sections))
 
 
 def _totals(flows: Flows, works: pd.Series, lives: pd.Series, counties: pd.Series) -> pd.DataFrame:
@@ -118,17 +119,12 @@ def _totals(flows: Flows, works: pd.Series, lives: pd.Series, counties: pd.Serie
     return totals[totals["county"].isin(counties) & np.array(complete, dtype=bool)]
 
 
-def _sections(panel: bool, within: bool, several_borders: bool) -> str:
-    def regression(name: str, design: str, *lines: str) -> str:
-        lines += () if several_borders else ('cluster = ["residence", "workplace"]',)
-        return "\n".join(["", "[[estimate.regression]]", f'name = "{name}"', f'design = "{design}"', *lines, ""])
-
-    text = "\n[params]\nmin_mean_commuters = 150\n"
-    if not (panel or within):
-        return text + regression("pooled", "panel", "fixed_effects = false")
-    if panel:
-        text += regression("panel", "panel")
+def _sections(panel: bool, within: bool, several_borders: bool) -> dict[str, Any]:
+    regressions: list[dict[str, Any]] = [{"name": "panel", "design": "panel"}] if panel else []
     if within:
-        text += regression("within_residence", "within_residence")
-        text += regression("within_residence_pairs", "within_residence", 'absorb = ["pair_effects"]')
-    return text + ("\n[bootstrap]\nreplications = 999\n" if several_borders else "")
+        regressions.append({"name": "within_residence", "design": "within_residence"})
+        regressions.append({"name": "within_residence_pairs", "design": "within_residence", "absorb": ["pair_effects"]})
+    regressions = regressions or [{"name": "pooled", "design": "panel", "fixed_effects": False}]
+    cluster = {} if several_borders else {"cluster": ["residence", "workplace"]}
+    sections = {"params": {"min_mean_commuters": 150}, "estimate": {"regression": [r | cluster for r in regressions]}}
+    return sections | ({"bootstrap": {"replications": 999}} if several_borders and (panel or within) else {})

@@ -2,13 +2,14 @@
 
 import argparse
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.data.prepared import Prepared, config_head
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.prepared import Prepared, config_text
 
 YEARS = np.arange(1976, 1997, 4)
 SLOPES = {"log_specialization": 0.021, "log_establishments": -0.014, "professional_share": 0.118}
@@ -130,45 +131,27 @@ def _tidy(variables: dict[str, NDArray]) -> pd.DataFrame:
     return pd.DataFrame(keys | {"year": YEARS[keys["year"]]} | {name: x.ravel() for name, x in variables.items()})
 
 
-_SETTINGS = """
-[params]
-interactions = ["log_specialization", "log_establishments", "professional_share"]
-flat_age = 50
-
-[estimate]
-single_stage = true
-
-[estimate.aggregate]
-interactions = ["log_specialization", "log_establishments"]
-reference_occupation = "0"
-
-[[estimate.second_stage]]
-name = "ols"
-regressors = ["log_density", "log_land", "log_diversity"]
-cluster = true
-
-[[estimate.second_stage]]
-name = "fgls"
-method = "fgls"
-regressors = ["log_density", "log_land", "log_diversity"]
-
-[[estimate.second_stage]]
-name = "within"
-method = "within"
-regressors = ["log_density", "log_diversity"]
-cluster = true
-
-[[estimate.second_stage]]
-name = "iv"
-method = "2sls"
-regressors = ["log_density", "log_land", "log_diversity"]
-endogenous = ["log_density"]
-instruments = ["log_density_1936"]
-cluster = true
-
-[bootstrap]
-replications = 199
-"""
+_SETTINGS: dict[str, Any] = {
+    "params": {"interactions": ["log_specialization", "log_establishments", "professional_share"], "flat_age": 50},
+    "estimate": {
+        "single_stage": True,
+        "aggregate": {"interactions": ["log_specialization", "log_establishments"], "reference_occupation": "0"},
+        "second_stage": [
+            {"name": "ols", "regressors": ["log_density", "log_land", "log_diversity"], "cluster": True},
+            {"name": "fgls", "method": "fgls", "regressors": ["log_density", "log_land", "log_diversity"]},
+            {"name": "within", "method": "within", "regressors": ["log_density", "log_diversity"], "cluster": True},
+            {
+                "name": "iv",
+                "method": "2sls",
+                "regressors": ["log_density", "log_land", "log_diversity"],
+                "endogenous": ["log_density"],
+                "instruments": ["log_density_1936"],
+                "cluster": True,
+            },
+        ],
+    },
+    "bootstrap": {"replications": 199},
+}
 
 
 def prepare_synthetic(economy: Economy, seed: int = 0) -> Prepared:
@@ -182,7 +165,7 @@ def prepare_synthetic(economy: Economy, seed: int = 0) -> Prepared:
         "productive areas grow denser, so comparisons across areas need both the worker panel and an instrument.",
     ]
     return Prepared(
-        tables, config_head("wages", "People against places in a synthetic panel", notes, tables) + _SETTINGS
+        tables, config_text("wages", "People against places in a synthetic panel", notes, tables, _SETTINGS)
     )
 
 

@@ -1,0 +1,1 @@
+"""From public files, or a simulation, to a model's tables and config."""

@@ -1,0 +1,1 @@
+"""Readers of the files that statistical agencies publish. They know no model."""

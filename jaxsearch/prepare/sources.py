@@ -1,0 +1,35 @@
+"""The sources of `jaxsearch prepare`."""
+
+import argparse
+from typing import Protocol
+
+from jaxsearch.models.mobility import synthetic as mobility
+from jaxsearch.prepare import baseball, j2j, us_states_mobility, us_states_sorting
+from jaxsearch.prepare.lodes import command as lodes
+from jaxsearch.prepare.prepared import Prepared
+from jaxsearch.prepare.synthetic import commuting, hedonic, sorting, wages, zones
+
+
+class Command(Protocol):
+    """A module whose docstring is the summary that `--help` prints."""
+
+    def add_arguments(self, parser: argparse.ArgumentParser) -> None:
+        """Declare the command-line arguments."""
+
+    def from_arguments(self, args: argparse.Namespace) -> Prepared:
+        """Run the step on parsed arguments."""
+
+
+SOURCES: dict[str, Command] = {
+    "lodes": lodes,
+    "j2j": j2j,
+    "us-states-mobility": us_states_mobility,
+    "us-states-sorting": us_states_sorting,
+    "baseball": baseball,
+    "synthetic-commuting": commuting,
+    "synthetic-hedonic": hedonic,
+    "synthetic-mobility": mobility,
+    "synthetic-sorting": sorting,
+    "synthetic-wages": wages,
+    "synthetic-zones": zones,
+}

@@ -1,0 +1,1 @@
+"""Synthetic economies, and samples drawn from them."""
