@@ -1,6 +1,7 @@
 """Estimation, zones, sweeps and the bootstrap, as a config reaches them."""
 
 import shutil
+import tomllib
 from types import SimpleNamespace
 
 import numpy as np
@@ -158,7 +159,7 @@ def test_the_example_of_zones_runs(tmp_path):
 @pytest.mark.parametrize(("name", "sizes", "years"), [("example", [6], 9), ("zones", [12, 5, 8, 10, 4], 4)])
 def test_the_generator_reproduces_the_examples(name, sizes, years):
     folder, prepared = ROOT / "configs" / "commuting" / name, prepare_synthetic(sizes, years)
-    assert (folder / "config.toml").read_text(encoding="utf-8") == prepared.config
+    assert tomllib.loads((folder / "config.toml").read_text(encoding="utf-8")) == tomllib.loads(prepared.config)
     assert_allclose(pd.read_csv(folder / "flows.csv")["employed"], prepared.tables["flows"]["employed"])
 
 
