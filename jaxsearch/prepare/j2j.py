@@ -192,10 +192,10 @@ def estimation_inputs(title: str, notes: Sequence[str], tables: dict[str, pd.Dat
         if flows["ee_mean_wage"][flows["origin"] != flows["destination"]].isna().all():
             flows = flows.drop(columns="ee_mean_wage")
     sections = f'\n[params]\nwage_floor = {floor}\nwage_ceiling = {ceiling}\namenities = "equalized"\n'
-    sections += '\n[estimate]\nmethod = "smm"\nblock_weights = { population = 0.01, wages = 0.01 }\n'
+    sections += '\n[estimate]\nmethod = "smm"\noffers = "spline"\npopulation = "observed"\n'
     notes.append(
-        "City sizes and wage quantiles have a weight of 0.01, so that the flows are fitted first. Real flows are not "
-        "in steady state, and American wages are more dispersed than a job ladder of identical workers can make them."
+        "Offers follow a spline, since no Beta law fits real wages. Workers are identical in the model, so the offers "
+        "also take up differences in skill. City sizes are the observed ones, since real flows are not in steady state."
     )
     if "ee_mean_wage" not in flows:
         sections += f"fixed = {{ cost_constant = {ASSUMED_MOVING_COST} }}\n"

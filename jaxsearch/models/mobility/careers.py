@@ -6,7 +6,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import betainc
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxsearch.models.mobility.model import Mobility
@@ -58,23 +57,28 @@ class Careers(eqx.Module):
     events: _Draws
     """An offer from each city, or last a layoff."""
     offers: _Draws
+    lowest_offer: Float[Array, " city"]
+    offer_range: Float[Array, " city"]
     job_values: Float[Array, "city wage"]
 
     def __init__(self, model: Mobility, solution: MobilitySolution) -> None:
         self.model, self.solution = model, solution
         layoffs = jnp.concatenate([jnp.zeros_like(model.separation_rate), model.separation_rate])
-        rates = jnp.column_stack([jnp.concatenate(model.arrival_rates()), layoffs])
+        share = jnp.linspace(0, 1, _WAGE_CELLS + 1)[None, :]
+        below = model.offers_below(share)
+        rates = jnp.column_stack([jnp.concatenate(model.arrival_rates()) * below[None, :, -1], layoffs])
         self.event_rate = rates.sum(axis=1)
         self.events = _Draws(jnp.pad(rates.cumsum(axis=1) / self.event_rate[:, None], ((0, 0), (1, 0))))
-        share = jnp.linspace(0, 1, _WAGE_CELLS + 1)[None, :]
-        self.offers = _Draws(betainc(model.offer_alpha[:, None], model.offer_beta[:, None], share))
-        wages = jnp.broadcast_to(model.wage_floor + model.wage_range * share, self.offers.cumulative.shape)
+        self.offers = _Draws(below / below[:, -1:])
+        self.lowest_offer, highest = (jnp.broadcast_to(end, len(below)) for end in model.offer_support())
+        self.offer_range = highest - self.lowest_offer
+        wages = self.lowest_offer[:, None] + self.offer_range[:, None] * share
         values = Cubics.through(jnp.broadcast_to(solution.job_values, solution.wage_curve.shape))
         self.job_values = values.at(Cubics.through(solution.wage_curve).invert(wages))
 
     def job_value(self, city: Array, wage: Array) -> Array:
         """Return V_j(w), or minus infinity for a wage below the minimum."""
-        position = (wage - self.model.wage_floor) / self.model.wage_range * _WAGE_CELLS
+        position = (wage - self.lowest_offer[city]) / self.offer_range[city] * _WAGE_CELLS
         cell = jnp.clip(position.astype(int), 0, _WAGE_CELLS - 1)
         left, right = self.job_values[city, cell], self.job_values[city, cell + 1]
         return jnp.where(wage >= self.model.minimum_wage[city], left + (position - cell) * (right - left), -jnp.inf)
@@ -106,7 +110,7 @@ class Careers(eqx.Module):
         event = self.events(state, which)[0]
         laid_off, destination = (event == count) & (time < horizon), jnp.minimum(event, count - 1)
         cell, fraction = self.offers(destination, rank)
-        offer = model.wage_floor + model.wage_range * (cell + fraction) / _WAGE_CELLS
+        offer = self.lowest_offer[destination] + self.offer_range[destination] * (cell + fraction) / _WAGE_CELLS
         value, cost = self.job_value(destination, offer), jnp.concatenate(model.net_costs())[state, destination]
         hired = (event < count) & (time < horizon) & (value - cost > workers.value)
         moved = hired & (destination != city)

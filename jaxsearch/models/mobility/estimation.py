@@ -1,27 +1,39 @@
 """Setting up an estimation of the mobility model from aggregates or spells."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.model import key_columns
+from jaxsearch.errors import InputError, listing, suggest
 from jaxsearch.models.core.moment_estimator import MomentEstimator, Targets
 from jaxsearch.models.core.study import Frames, Inputs, Study
 from jaxsearch.models.mobility.aggregates import CITY_TOTALS, read_aggregates
 from jaxsearch.models.mobility.inputs import build_model, places, read_cities, read_covariates
 from jaxsearch.models.mobility.moments import MomentDesign
 from jaxsearch.models.mobility.panel import read_panel
-from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, COST_ROUNDING, MobilityMoments, Specification
-from jaxsearch.models.mobility.sample import Sample
+from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, MobilityMoments, Specification
+from jaxsearch.models.mobility.review import cost_warnings, real_data_advice, review_estimate
 from jaxsearch.models.mobility.solution import MobilitySolution
+from jaxsearch.models.mobility.spline_offers import (
+    BETA_SHAPES,
+    BUNCHING,
+    SplineMobility,
+    bunched_points,
+    no_beta_shape,
+    place_knots,
+)
 from jaxsearch.models.mobility.start import reference_city, starting_values
 
 # Schmutz and Sidibé (2017) put the mean moving cost at about this many yearly minimum wages.
 _COST_IN_MINIMUM_WAGES = 1.5
+_OBSERVED_SIZES = (
+    "City sizes are held at the observed ones, in the baseline and in every scenario. A counterfactual compares two "
+    "economies with the same sizes, so it changes no population_share: its pull on workers is the change in "
+    "net_migration_rate, and it leaves out what the sizes would become in the long run."
+)
 
 
 def load_estimation(inputs: Inputs) -> Study:
@@ -38,23 +50,47 @@ def load_estimation(inputs: Inputs) -> Study:
     template = build_model(inputs, cities, "equalized", **dict.fromkeys(placeholders, 1.0))
     lowest_wage = np.maximum(template.minimum_wage, template.reservation_wage)
     sample = (read_panel if from_spells else read_aggregates)(inputs, cities, lowest_wage)
-    template = template.replace(population=jnp.asarray(sample.statistics.population_share))
+    observed, notes = settings.population == "observed", list(sample.notes)
+    template = template.replace(
+        population=jnp.asarray(sample.statistics.population_share), population_observed=observed
+    )
+    if observed:
+        notes.append(_OBSERVED_SIZES)
+        inputs = _without_population_weight(inputs)
+    knots, first_points = None, np.zeros(len(sample.cities), int)
+    if settings.offers == "spline":
+        _refuse_beta_shapes(inputs)
+        knots, first_points = (
+            place_knots(sample.wage_points, lowest_wage),
+            bunched_points(sample.wage_points, lowest_wage),
+        )
+        template = SplineMobility(template, knots, np.ones_like(knots[:, 1:]))
+        if first_points.any():
+            notes.append(
+                f"Wage quantiles less than {BUNCHING:.0%} above the lowest wage are not fitted, in "
+                f"{listing(np.array(sample.cities)[first_points > 0], 12)}: they mark workers bunched at the minimum "
+                "wage, and the model has no mass point. tables/wage_fit.csv shows how far it misses them."
+            )
 
     covariates = read_covariates(inputs, cities)
     flow_covariates = _chosen(covariates, settings.friction_covariates, "friction_covariates")
     frictions = flow_covariates if settings.frictions else None
     costs = _chosen(covariates, settings.cost_covariates, "cost_covariates")
-    design = MomentDesign(sample, settings, flow_covariates, costs)
-    specification = Specification(sample.cities, frictions, costs)
+    design = MomentDesign(sample, settings, flow_covariates, costs, first_points)
+    specification = Specification(sample.cities, frictions, costs, knots)
 
     params = inputs.config.params
     start = starting_values(
-        sample, lowest_wage, (params.wage_floor, params.wage_ceiling), params.discount_rate, frictions
+        sample,
+        lowest_wage,
+        (params.wage_floor, params.wage_ceiling),
+        params.discount_rate,
+        frictions,
+        knots is not None,
     )
     cost = _COST_IN_MINIMUM_WAGES * float(np.mean(template.minimum_wage))
     start = {"cost_constant": cost, "cost_slopes": 0.0} | start
     parameters = specification.parameters(start, 0.25 * float(template.wage_range), reference_city(sample))
-    notes = list(sample.notes)
     # Without frictions, the fall of flows with distance identifies moving costs by itself.
     if settings.frictions and not any(name.startswith("accepted_wages") for name in design.names):
         parameters = [p._replace(free=False) if p.name.startswith("cost_") else p for p in parameters]
@@ -66,56 +102,31 @@ def load_estimation(inputs: Inputs) -> Study:
     moments = MobilityMoments(template, specification, design.forms, jnp.asarray(np.nan_to_num(sample.wage_points)))
 
     def review(values: NDArray, solution: MobilitySolution) -> tuple[Frames, list[str]]:
-        return _fit_tables(sample, solution), _cost_warnings(specification, values, float(template.wage_range))
+        tables, warnings = review_estimate(sample, settings, moments.build(jnp.asarray(values)), solution)
+        return tables, warnings + cost_warnings(specification, values, float(template.wage_range))
 
-    targets = Targets(design.observed(), design.redraw, sample.resampling, review)
+    targets = Targets(design.observed(), design.redraw, sample.resampling, review, advice=real_data_advice(settings))
     estimator = MomentEstimator(inputs, moments, parameters, targets)
     return Study(estimator.starting_model(), estimator, places(cities), notes)
+
+
+def _without_population_weight(inputs: Inputs) -> Inputs:
+    """Drop the weight on sizes, which are no moments once they are held, so that a config can switch by one key."""
+    settings = inputs.config.estimate
+    weights = {block: weight for block, weight in settings.block_weights.items() if block != "population"}
+    estimate = settings.model_copy(update={"block_weights": weights})
+    return replace(inputs, config=inputs.config.model_copy(update={"estimate": estimate}))
+
+
+def _refuse_beta_shapes(inputs: Inputs) -> None:
+    config = inputs.config
+    changes = [(f"counterfactual {c.name!r}", change) for c in config.counterfactual for change in c.changes]
+    for subject, change in changes + [(f"derivative {d.name!r}", d) for d in config.derivative]:
+        if change.param in BETA_SHAPES:
+            raise InputError(f"{subject}: {no_beta_shape(change.param)}")
 
 
 def _chosen(covariates: Mapping[str, NDArray], names: list[str] | None, key: str) -> dict[str, NDArray]:
     for name in (name for name in names or () if name not in covariates):
         raise InputError(f"estimate.{key} names {name!r}, which is not a covariate. {suggest(name, covariates)}")
     return {name: covariates[name] for name in (covariates if names is None else names)}
-
-
-def _cost_warnings(specification: Specification, parameters: NDArray, wage_range: float) -> list[str]:
-    cost = np.asarray(specification.unclipped_cost(jnp.asarray(parameters)))
-    cost = cost[~np.eye(len(cost), dtype=bool)]
-    if not (clipped := int(np.sum(cost < COST_ROUNDING * wage_range))):
-        return []
-    return [
-        f"The estimated cost function is near or below zero for {clipped} pairs, and is smoothly clipped there, so "
-        "its coefficients do not give their costs. With few cities, list fewer estimate.cost_covariates."
-    ]
-
-
-def _fit_tables(sample: Sample, solution: MobilitySolution) -> Frames:
-    data, cities = sample.statistics, np.array(sample.cities, dtype=object)
-    by_city: dict[str, tuple] = {
-        name: (getattr(data, name), getattr(solution, name)) for name in ("population_share", "unemployment_rate")
-    }
-    for status in ("ue", "ee"):
-        rates = [np.asarray(getattr(side, f"{status}_rate")) for side in (data, solution)]
-        away = np.isfinite(rates[0]) & ~np.eye(len(cities), dtype=bool)
-        by_city[f"{status}_local"] = tuple(map(np.diag, rates))
-        by_city[f"{status}_out"] = tuple(np.sum(rate, axis=1, where=away) for rate in rates)
-    city_fit = [
-        pd.DataFrame({"city": cities, "statistic": name, "data": observed, "model": np.asarray(fitted)})
-        for name, (observed, fitted) in by_city.items()
-    ]
-    pair_fit = pd.DataFrame(
-        key_columns(("origin", "destination"), dict.fromkeys(("origin", "destination"), sample.cities))
-    )
-    for status, years in (("ue", sample.unemployed), ("ee", sample.employed)):
-        for name, side in (("data", data), ("model", solution)):
-            pair_fit[f"{status}_moves_{name}"] = np.ravel(np.asarray(getattr(side, f"{status}_rate")) * years[:, None])
-    pair_fit["ee_mean_wage_data"], pair_fit["ee_mean_wage_model"] = (
-        np.ravel(data.ee_mean_wage),
-        np.ravel(solution.ee_mean_wage),
-    )
-    known = np.isfinite(sample.wage_points)
-    quantiles = np.asarray(solution.wage_quantiles(np.nan_to_num(data.wage_share, nan=0.5)))
-    wage_fit = {"city": cities[np.nonzero(known)[0]], "quantile": data.wage_share[known]}
-    wage_fit |= {"data": sample.wage_points[known], "model": quantiles[known]}
-    return {"city_fit": pd.concat(city_fit), "pair_fit": pair_fit, "wage_fit": pd.DataFrame(wage_fit)}

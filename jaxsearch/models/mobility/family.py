@@ -26,6 +26,15 @@ FAMILY = Family(
     load=_load,
     report=figures.sections,
     scenario_panels=figures.scenario_panels,
-    headline={"cities": ("population_share", "unemployment_rate", "mean_wage", "reservation_wage", "benefit")},
+    headline={
+        "cities": (
+            "population_share",
+            "net_migration_rate",
+            "unemployment_rate",
+            "mean_wage",
+            "reservation_wage",
+            "benefit",
+        )
+    },
     simulate=career_tables,
 )

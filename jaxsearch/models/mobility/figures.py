@@ -13,6 +13,7 @@ from jaxsearch.models.mobility.model import WAGE_SOURCES
 _FIT_TITLES = {
     "population_share": "Population share",
     "unemployment_rate": "Unemployment rate",
+    "net_migration_rate": "Net migration, yearly rate",
     "ue_local": "Local hires of the unemployed, yearly rate",
     "ee_local": "Local job-to-job moves, yearly rate",
     "ue_out": "Out-migration of the unemployed, yearly rate",
@@ -47,7 +48,13 @@ def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
         _spatial(cities, "Mean wage", cities["mean_wage"].to_numpy()),
         Stack("Mean wage, by how the job was found", parts, "Cities, from the largest", ""),
     ]
-    text = "The model's steady state. On a map, the area of a disc grows with the city's population."
+    text = "The model's steady state."
+    if "net_migration_rate" in cities:
+        charts.insert(
+            2, _spatial(cities, "Net migration, % a year", 100 * cities["net_migration_rate"].to_numpy(), True)
+        )
+        text = "The model at the observed city sizes, with the net flows that it implies."
+    text += " On a map, the area of a disc grows with the city's population."
     found = [Section("Baseline", parts=[Panel("Cities in the model", text, charts)])]
     if "city_fit" in tables:
         text = "Each point is a city, a pair or a quantile. It lies on the line where the model matches the data."
@@ -85,9 +92,15 @@ def _fit_charts(tables: Frames, labels: list[str]) -> Iterator[Chart]:
 def scenario_panels(tables: Frames, changes: Frames) -> list[Panel]:
     """Chart the changes by city, relative to the baseline."""
     cities, change = _cities(tables), changes["cities"]
-    effects = {
-        "Population, %": change["population_share"] / cities["population_share"],
+    observed = "net_migration_rate" in change
+    effects = (
+        {"Net migration, points a year": change["net_migration_rate"]}
+        if observed
+        else {"Population, %": change["population_share"] / cities["population_share"]}
+    )
+    effects |= {
         "Unemployment rate, points": change["unemployment_rate"],
         "Mean wage, %": change["mean_wage"] / cities["mean_wage"],
     }
-    return [Panel("", "", [_spatial(cities, title, 100 * x.to_numpy(), True) for title, x in effects.items()])]
+    text = "City sizes stay at the observed ones, so the pull on workers shows in net migration." if observed else ""
+    return [Panel("", text, [_spatial(cities, title, 100 * x.to_numpy(), True) for title, x in effects.items()])]

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 
 from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
 from jaxsearch.numerics.beta import BetaTable
+from jaxsearch.numerics.hazard_spline import SplineTable
 from jaxsearch.numerics.interpolation import chebyshev_nodes, chebyshev_weights, spline_weights, tail_matrix
 from jaxsearch.numerics.smoothing import soft_largest
 
@@ -24,7 +25,7 @@ Shifted = Float[Array, "shift city node"]
 class Offers(eqx.Module):
     """Everything about the arrival of offers that does not depend on the equilibrium."""
 
-    wages: BetaTable
+    wages: BetaTable | SplineTable
     legal_share: ByCity
     """The share of each city's offers that are not void."""
     to_unemployed: ByPair
@@ -39,8 +40,7 @@ class Offers(eqx.Module):
 
     def __init__(self, model: Parameters) -> None:
         count, points = len(model.cities), model.numerics.cost_points
-        cells = 2 * model.numerics.value_points
-        self.wages = BetaTable(model.offer_alpha, model.offer_beta, model.wage_floor, model.wage_ceiling, cells)
+        self.wages = model.offer_law()
         self.legal_share = self.wages.survival(model.minimum_wage[:, None])[:, 0]
         self.to_unemployed, self.to_employed = model.arrival_rates()
         self.cost_unemployed, self.cost_employed = model.net_costs()
@@ -98,7 +98,7 @@ class ValueGrid(eqx.Module):
         discount = model.discount_rate + model.separation_rate
         self.unemployed = unemployment_value - jnp.min(unemployment_value)
         # The wage rises by at least r + delta for each unit of value, so this bounds the value of the top wage.
-        headroom = jnp.maximum(model.wage_ceiling - reservation_wage, 0.01 * model.wage_range)
+        headroom = jnp.maximum(model.offer_support()[1] - reservation_wage, 0.01 * model.wage_range)
         top = soft_largest(self.unemployed + headroom / discount, 32)
         steepness = (discount + offers.to_employed.sum(axis=1)) / offers.wages.deviation
         self.scale = jnp.mean(steepness**2) ** -0.5 / 3

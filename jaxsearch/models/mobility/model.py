@@ -31,6 +31,8 @@ class Mobility(Parameters):
         quantiles = solution.wage_quantiles(jnp.array(PERCENTILES) / 100).T
         cities = _fields(solution, "population_share", "unemployment_rate", "reservation_wage", "benefit", "amenity")
         cities |= _fields(solution, "unemployment_value", "mean_wage")
+        if self.population_observed:
+            cities |= _fields(solution, "net_migration_rate")
         cities |= {f"wage_p{level}": wage for level, wage in zip(PERCENTILES, quantiles, strict=True)}
         cities |= {f"wage_from_{name}": part for name, part in zip(WAGE_SOURCES, solution.wage_parts, strict=True)}
         pairs = _fields(solution, "ue_rate", "ee_rate", "ue_mean_wage", "ee_mean_wage")
@@ -103,6 +105,8 @@ class Mobility(Parameters):
         floors = dict.fromkeys(("reservation_wage", "benefit", "amenity", "welfare"), wage)
         floors |= {f"wage_from_{name}": 0.1 * wage for name in WAGE_SOURCES}
         floors |= dict.fromkeys(("ue_rate", "ee_rate", "population_share"), 1e-6)
+        # A net flow is the difference of two gross ones, of a few percent a year.
+        floors["net_migration_rate"] = 0.02
         return floors | {"unemployment_value": wage / float(self.discount_rate)}
 
     def explain_failure(self, solution: MobilitySolution) -> str:
@@ -133,7 +137,7 @@ class Mobility(Parameters):
                 'would gain by moving without a job, which the model rules out. amenities = "congestion" restores it.'
             )
         flows = np.asarray(solution.ue_rate) + np.asarray(solution.ee_rate)
-        if (groups := connected_components(flows > 0, connection="weak")[0]) > 1:
+        if not self.population_observed and (groups := connected_components(flows > 0, connection="weak")[0]) > 1:
             found.append(
                 f"Nobody moves between {groups} groups of cities, so the model does not determine their sizes. Each "
                 "keeps its share of the baseline, or of the `population` column (equal shares without it)."

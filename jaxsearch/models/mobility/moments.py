@@ -66,13 +66,19 @@ class MomentDesign:
     """The moments that a sample supports."""
 
     def __init__(
-        self, sample: Sample, settings: Estimate, frictions: Mapping[str, NDArray], costs: Mapping[str, NDArray]
+        self,
+        sample: Sample,
+        settings: Estimate,
+        frictions: Mapping[str, NDArray],
+        costs: Mapping[str, NDArray],
+        first_points: NDArray,
     ) -> None:
+        """`first_points` gives the first of each city's wage points to match."""
         forms = [
-            *_city_forms(sample),
+            *_city_forms(sample, settings.population == "steady_state"),
             *_flow_forms(sample, "ue", sample.unemployed, frictions, settings.flow_pairs),
             *_flow_forms(sample, "ee", sample.employed, frictions, settings.flow_pairs),
-            *_wage_forms(sample),
+            *_wage_forms(sample, first_points),
             *_accepted_wage_forms(sample, costs, settings.wage_pairs),
         ]
         self.sample, self.names = sample, tuple(form.name for form in forms)
@@ -103,13 +109,13 @@ class MomentDesign:
         return self._values(self.sample.redraw(generator, scheme))
 
 
-def _city_forms(sample: Sample) -> Iterator[_Form]:
+def _city_forms(sample: Sample, sizes: bool) -> Iterator[_Form]:
     at = sample.statistics.positions()
     blocks = [
         ("unemployment", at.unemployment_rate, sample.workers),
         ("separation", at.separation_rate, sample.employed),
     ]
-    if len(sample.cities) > 1:
+    if sizes:
         blocks.insert(0, ("population", at.population_share, np.full(len(sample.cities), sample.workers.sum())))
     for block, positions, exposures in blocks:
         for city, position, exposure in zip(sample.cities, positions, exposures, strict=True):
@@ -137,14 +143,14 @@ def _flow_forms(
             yield _Form(f"{status}_pairs[{name}]", at[away], basis * origin_exposure / moves.sum(), wide=True)
 
 
-def _wage_forms(sample: Sample) -> Iterator[_Form]:
+def _wage_forms(sample: Sample, first: NDArray) -> Iterator[_Form]:
     """Match each wage point given the one below, which leaves multinomial errors uncorrelated."""
     shares, at = sample.statistics.wage_share, sample.statistics.positions().wage_share
     for j, i in np.argwhere(np.isfinite(shares)):
         name = f"wages[{sample.cities[j]}, {shares[j, i]:.4g}]"
-        if i == 0:
-            yield _Form(name, at[j, 0], 1.0)
-        else:
+        if i == first[j]:
+            yield _Form(name, at[j, i], 1.0)
+        elif i > first[j]:
             yield _Form(name, at[j, i - 1 : i + 1], [-(1 - shares[j, i]) / (1 - shares[j, i - 1]), 1.0])
 
 

@@ -7,12 +7,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import betainc
 from jaxtyping import Array, ArrayLike, Bool, Float
 from pydantic import Field
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.model import Axes, Model, parameter
+from jaxsearch.numerics.beta import BetaTable
+from jaxsearch.numerics.hazard_spline import SplineTable
 from jaxsearch.settings import Settings
 
 Amenities = Literal["given", "equalized", "congestion"]
@@ -81,10 +84,12 @@ class Parameters(Model):
     amenity_cut: ByCity
     """What congestion has already taken from `amenity`, and may give back."""
     population: ByCity
-    """The shares that groups of cities keep when nobody moves between the groups."""
+    """The shares that cities keep if `population_observed`, and else that groups keep if nobody moves between them."""
     cities: tuple[str, ...] = eqx.field(static=True)
     amenities: Amenities = eqx.field(static=True)
     any_benefit_given: bool = eqx.field(static=True)
+    population_observed: bool = eqx.field(static=True)
+    """Whether sizes stay at `population`, and are not the ones that migration would lead to."""
     numerics: Numerics = eqx.field(static=True)
 
     def __init__(
@@ -133,6 +138,7 @@ class Parameters(Model):
         self.benefit = jnp.where(self.benefit_given, self.benefit, 0.0)
         self.reservation_wage = jnp.where(jnp.isnan(self.reservation_wage), self.minimum_wage, self.reservation_wage)
         self.amenity_cut, self.population = jnp.zeros(count), _filled("population", population, (count,))
+        self.population_observed = False
 
     @property
     def labels(self) -> Axes:
@@ -160,6 +166,19 @@ class Parameters(Model):
     def wage_range(self) -> Float[Array, ""]:
         """The unit in which wages are solved for."""
         return self.wage_ceiling - self.wage_floor
+
+    def offer_support(self) -> tuple[Array, Array]:
+        """Return the lowest and the highest wage that is offered, in all cities or by city."""
+        return self.wage_floor, self.wage_ceiling
+
+    def offer_law(self) -> BetaTable | SplineTable:
+        """Return F, each city's law of offered wages."""
+        cells = 2 * self.numerics.value_points
+        return BetaTable(self.offer_alpha, self.offer_beta, self.wage_floor, self.wage_ceiling, cells)
+
+    def offers_below(self, share: Float[Array, "1 point"]) -> Float[Array, "city point"]:
+        """Return the offers that lie in each lower share of the support, for each one that the offer rates count."""
+        return betainc(self.offer_alpha[:, None], self.offer_beta[:, None], share)
 
     def arrival_rates(self) -> tuple[ByPair, ByPair]:
         """Return the rates at which offers reach the unemployed and the employed, by origin and destination."""

@@ -17,13 +17,18 @@ from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.moments import Forms
 from jaxsearch.models.mobility.sample import Statistics
 from jaxsearch.models.mobility.solution import MobilitySolution
+from jaxsearch.models.mobility.spline_offers import BETA_SHAPES
 from jaxsearch.numerics.ladder import ramp
 
-CITY_PARAMETERS = ("offer_rate_unemployed", "offer_rate_employed", "separation_rate", "offer_alpha", "offer_beta")
+RATES = ("offer_rate_unemployed", "offer_rate_employed", "separation_rate")
+CITY_PARAMETERS = (*RATES, *BETA_SHAPES)
 STATUSES = ("unemployed", "employed")
 Covariates = Mapping[str, NDArray]
 # Very skewed wages would otherwise send the first shape to 0 and offer rates to infinity, as ever more offers are void.
-_SHAPE = Bounds(0.5)
+SHAPE = Bounds(0.5)
+_BOUNDS = dict.fromkeys((*RATES, "offer_hazard"), POSITIVE) | dict.fromkeys(BETA_SHAPES, SHAPE)
+# A large change in a city's effect on the logit of search efficiency.
+_EFFECT_SCALE = 2.0
 COST_ROUNDING = 0.02
 """The clip of costs at zero is rounded off within this share of the wage range, since a kink stalls the optimiser."""
 
@@ -35,11 +40,16 @@ class Specification(eqx.Module):
     friction_names: tuple[str, ...] | None = eqx.field(static=True)
     """None if every search efficiency is 1."""
     cost_names: tuple[str, ...] = eqx.field(static=True)
+    segments: tuple[int, ...] | None = eqx.field(static=True)
+    """How many hazards each city's spline of offers has, or None for the Beta law."""
     friction_covariates: Float[Array, "covariate origin destination"]
     cost_covariates: Float[Array, "covariate origin destination"]
 
-    def __init__(self, cities: tuple[str, ...], frictions: Covariates | None, costs: Covariates) -> None:
+    def __init__(
+        self, cities: tuple[str, ...], frictions: Covariates | None, costs: Covariates, knots: NDArray | None = None
+    ) -> None:
         self.cities, self.cost_names = cities, tuple(costs)
+        self.segments = None if knots is None else tuple(np.sum(np.diff(knots) > 0, axis=1).tolist())
         self.friction_names = None if frictions is None else tuple(frictions)
         self.friction_covariates, self.cost_covariates = (
             jnp.asarray(np.reshape(list(covariates.values()), (-1, len(cities), len(cities))))
@@ -48,7 +58,11 @@ class Specification(eqx.Module):
 
     def layout(self) -> dict[str, list[str]]:
         """Return the names in each consecutive part of the parameter vector."""
-        parts = {name: [f"{name}[{city}]" for city in self.cities] for name in CITY_PARAMETERS}
+        by_city = RATES if self.segments else CITY_PARAMETERS
+        parts = {name: [f"{name}[{city}]" for city in self.cities] for name in by_city}
+        if self.segments:
+            counts = zip(self.cities, self.segments, strict=True)
+            parts["offer_hazard"] = [f"offer_hazard[{city}, {i + 1}]" for city, count in counts for i in range(count)]
         for status in STATUSES if self.friction_names is not None else ():
             for end in ("origin", "destination"):
                 parts[f"{status}_{end}"] = [f"search_{status}_{end}[{city}]" for city in self.cities]
@@ -72,12 +86,12 @@ class Specification(eqx.Module):
         for part, names in self.layout().items():
             for i, (name, value) in enumerate(zip(names, np.broadcast_to(values[part], len(names)), strict=True)):
                 found.append(
-                    Parameter(name, float(value), _SHAPE if part in ("offer_alpha", "offer_beta") else POSITIVE)
-                    if part in CITY_PARAMETERS
+                    Parameter(name, float(value), _BOUNDS[part])
+                    if part in _BOUNDS
                     else Parameter(
                         name,
                         float(value),
-                        scale=float(scales[part][i]) if part in scales else 1.0,
+                        scale=float(scales[part][i]) if part in scales else _EFFECT_SCALE,
                         free=not (part.endswith("destination") and i == reference),
                     )
                 )
@@ -98,7 +112,11 @@ class Specification(eqx.Module):
     def build(self, template: Mobility, vector: Float[Array, " parameter"]) -> Mobility:
         """Return `template` with the estimated parameters in place."""
         parts, home = self.split(vector), jnp.eye(len(self.cities), dtype=bool)
-        fields = {name: parts[name] for name in CITY_PARAMETERS}
+        fields = {name: parts[name] for name in CITY_PARAMETERS if name in parts}
+        if self.segments:
+            counts = np.array(self.segments)[:, None]
+            own = np.minimum(np.arange(counts.max())[None, :], counts - 1)
+            fields["offer_hazard"] = parts["offer_hazard"][counts.cumsum(axis=0) - counts + own]
         for status in STATUSES if self.friction_names is not None else ():
             index = parts[f"{status}_origin"][:, None] + parts[f"{status}_destination"][None, :]
             index += jnp.tensordot(parts[f"{status}_slopes"], self.friction_covariates, 1)

@@ -38,6 +38,10 @@ class PairSubset(Settings):
 class Estimate(MomentSettings):
     """Estimation from aggregates or from spells."""
 
+    offers: Literal["beta", "spline"] = "beta"
+    """The law of offered wages. "spline" has a parameter for each wage quantile, and suits real wages."""
+    population: Literal["steady_state", "observed"] = "steady_state"
+    """City sizes: those that migration would lead to, or those of the data, with the net flows reported."""
     frictions: bool = True
     """false holds every search efficiency at 1."""
     friction_covariates: list[str] | None = None

@@ -24,6 +24,8 @@ class MobilitySolution(Solution):
 
     population_share: ByCity
     unemployment_rate: ByCity
+    net_migration_rate: ByCity
+    """Arrivals less departures a year, over the city's size. It is 0 unless sizes are the observed ones."""
     reservation_wage: ByCity
     benefit: ByCity
     amenity: ByCity
@@ -67,11 +69,10 @@ def steady_state(model: Parameters) -> MobilitySolution:
     values = solve_values(model, Offers(model))
     ladder = Ladder(values.bellman, values.wage)
     found = fixed_point(
-        ladder.update_jobs, ladder.first_jobs(), tolerance=numerics.tolerance, max_iterations=numerics.max_iterations
+        ladder.update, ladder.first_state(), tolerance=numerics.tolerance, max_iterations=numerics.max_iterations
     )
-    jobs = found.value
-    stocks = ladder.stocks(jobs)
-    parts = jax.vmap(ladder.jobs_from)(jnp.stack(ladder.contacts(jobs, stocks)))
+    jobs, stocks = found.value[0], ladder.stocks(*found.value)
+    parts = jax.vmap(ladder.jobs_from, (0, None))(jnp.stack(ladder.contacts(jobs, stocks)), stocks.growth)
     employed = parts.sum(axis=(0, 2))
     wage_parts = jnp.sum(parts * values.wage[None], axis=2) / employed[None, :]
     job_values = values.bellman.grid.nodes + jnp.min(values.unemployment_value)
@@ -84,6 +85,7 @@ def steady_state(model: Parameters) -> MobilitySolution:
         iterations=values.iterations + found.iterations,
         population_share=stocks.population,
         unemployment_rate=stocks.unemployment_rate,
+        net_migration_rate=jnp.zeros(len(jobs)) if stocks.growth is None else stocks.growth,
         reservation_wage=values.bellman.reservation_wage,
         benefit=values.benefit,
         amenity=values.amenity,
@@ -121,7 +123,7 @@ def _continued(mean_wage: ByPair, ladder: Ladder, stocks: Stocks) -> ByPair:
     """As moves become too rare to average, pass smoothly to the wage that the unemployed ask, a lower bound."""
     arrivals = ladder.bellman.offers.to_employed
     share = jnp.clip((stocks.ee_rate / jnp.where(arrivals > 0, arrivals, 1.0) / _RARE - 1) / 9, 0.0, 1.0)
-    asked = jnp.minimum(ladder.lowest_wage.T, ladder.bellman.model.wage_ceiling)
+    asked = jnp.minimum(ladder.lowest_wage.T, ladder.bellman.model.offer_support()[1])
     return asked + share**2 * (3 - 2 * share) * (jnp.where(jnp.isnan(mean_wage), asked, mean_wage) - asked)
 
 

@@ -9,7 +9,12 @@ from scipy.optimize import least_squares
 from scipy.special import betaincc, betainccinv, expit
 
 from jaxsearch.models.mobility.parametrisation import Covariates
-from jaxsearch.models.mobility.sample import Sample
+from jaxsearch.models.mobility.sample import Sample, pack_left
+from jaxsearch.models.mobility.spline_offers import knot_points, place_knots
+
+# No Beta law starts with much less than this share of its offers legal. A quantile just above the minimum wage would
+# otherwise put the start far out on the ridge where nearly all offers are void.
+_LEAST_LEGAL_SHARE = 0.2
 
 
 def starting_values(
@@ -18,6 +23,7 @@ def starting_values(
     support: tuple[float, float],
     discount_rate: float,
     frictions: Covariates | None,
+    spline: bool,
 ) -> dict[str, Any]:
     """Return the parts of the parameter vector that the data suggest, with the largest city as reference."""
     s = sample.statistics
@@ -33,10 +39,17 @@ def starting_values(
         return np.clip((wage - support[0]) / (support[1] - support[0]), 0.0, 1.0)
 
     offer_share = s.wage_share * (1 + kappa[:, None]) / (1 + kappa[:, None] * s.wage_share)
-    rows = zip(scaled(sample.wage_points), offer_share, scaled(lowest_wage), strict=True)
-    alpha, beta = np.array([_fit_beta(*row) for row in rows]).T
-    legal = betaincc(alpha, beta, scaled(lowest_wage))
-    values = {"offer_alpha": alpha, "offer_beta": beta, "separation_rate": s.separation_rate}
+    values = {"separation_rate": s.separation_rate}
+    if spline:
+        log_knots = np.log(place_knots(sample.wage_points, lowest_wage))
+        (cumulative,) = pack_left(knot_points(sample.wage_points, lowest_wage), -np.log1p(-offer_share))
+        hazard = np.diff(cumulative, prepend=0.0) / np.diff(log_knots)
+        values["offer_hazard"], legal = hazard[np.isfinite(hazard)], 1.0
+    else:
+        rows = zip(scaled(sample.wage_points), offer_share, scaled(lowest_wage), strict=True)
+        alpha, beta = np.array([_fit_beta(*row) for row in rows]).T
+        values |= {"offer_alpha": alpha, "offer_beta": beta}
+        legal = betaincc(alpha, beta, scaled(lowest_wage))
     for status, local, share, (rate, years) in zip(
         ("unemployed", "employed"),
         (local_ue, local_ee),
@@ -55,7 +68,11 @@ def starting_values(
     if frictions is None:
         # Costs alone must then make the unemployed turn down nearly every distant offer.
         taken = np.clip(np.nanmean(s.ue_rate[away]) / local_ue.mean(), 1e-4, 0.9) * legal
-        raise_needed = (betainccinv(alpha, beta, taken) - scaled(lowest_wage)) * (support[1] - support[0])
+        if spline:
+            mean_hazard = np.nanmax(cumulative, axis=1) / np.ptp(log_knots, axis=1)
+            raise_needed = np.minimum(lowest_wage * taken ** (-1 / mean_hazard), support[1]) - lowest_wage
+        else:
+            raise_needed = (betainccinv(alpha, beta, taken) - scaled(lowest_wage)) * (support[1] - support[0])
         values["cost_constant"] = np.mean(raise_needed / (discount_rate + s.separation_rate))
     return values
 
@@ -80,7 +97,9 @@ def _fit_beta(points: NDArray, shares: NDArray, lowest: float) -> NDArray:
 
     def gaps(log_shapes: NDArray) -> NDArray:
         above = betaincc(*np.exp(log_shapes), np.append(points[known], lowest))
-        return np.append(1 - above[:-1] / max(above[-1], 1e-12) - shares[known], 0.003 * (log_shapes - guess))
+        legal = max(above[-1], 1e-300)
+        penalties = [*(0.003 * (log_shapes - guess)), max(0.0, np.log(_LEAST_LEGAL_SHARE / legal))]
+        return np.append(1 - above[:-1] / legal - shares[known], penalties)
 
     return np.exp(least_squares(gaps, guess, bounds=(np.log(0.7), np.log(100))).x)
 

@@ -3,6 +3,10 @@
 The density of jobs jumps at every threshold of the unemployed. So the employed are kept as quadrature masses on the
 nodes, which integrate smooth functions accurately however the density jumps. A threshold between nodes is spread
 over its neighbours by spline weights, and the operator that moves the masses is the transpose of the Bellman one.
+
+With observed sizes equation 10 is dropped, and migration makes city j grow at a rate g_j. Workers then enter or leave
+the model at that rate, as a random sample of the city, so that its size stays. This adds g_j to the rate at which each
+job and each spell of unemployment ends.
 """
 
 from typing import NamedTuple
@@ -21,6 +25,9 @@ from jaxsearch.numerics.smoothing import cell_step, tied_maximum
 
 TIE = 1e-7
 """A reservation wage this close to the minimum wage, as a share of the wage range, counts as equal to it."""
+# The best jobs end only by layoff, so no composition lasts in a city that shrinks faster. This keeps iterates short of
+# that rate. A solution at which it binds loses workers, and the grid's defect then marks it as unconverged.
+_FASTEST_DECLINE = -0.99
 
 
 class Stocks(NamedTuple):
@@ -29,6 +36,12 @@ class Stocks(NamedTuple):
     population: ByCity
     unemployment_rate: ByCity
     ee_rate: ByPair
+    growth: ByCity | None
+    """g_j, or None where sizes are stationary."""
+
+
+State = tuple[OnGrid, ByCity | None]
+"""Each city's distribution of jobs, and with observed sizes g_j over the separation rate."""
 
 
 class Ladder(eqx.Module):
@@ -52,8 +65,12 @@ class Ladder(eqx.Module):
     """A smoothed indicator that v + c_m exceeds the destination's cutoff."""
     distant_acceptance: Shifted
     """S_k(v + c_m)."""
+    density: OnGrid
+    """f_j(v), for each cell of the grid."""
+    exit_rate: OnGrid
+    """The rate at which a job ends, by layoff or by quit."""
     stay: OnGrid
-    """f_j(v) times the expected duration of such a job, for each cell of the grid."""
+    """f_j(v) times the expected duration of such a job."""
 
     def __init__(self, bellman: Bellman, wage: OnGrid) -> None:
         model, offers, grid = bellman.model, bellman.offers, bellman.grid
@@ -76,27 +93,28 @@ class Ladder(eqx.Module):
         self.uncapped_acceptance = jax.vmap(offers.wages.survival)(self.shifted_wage)
         self.above_cutoff = cell_step(grid.shifted_positions[:, None, :] - self.cutoff[None])
         self.distant_acceptance = self.capped(self.uncapped_acceptance, offers.legal_share[:, None])
-        self.stay = -Cubics.through(self.local_acceptance).slopes / self.exit_rate()
+        self.density = -Cubics.through(self.local_acceptance).slopes
+        local_exits = model.separation_rate[:, None] + model.offer_rate_employed[:, None] * self.local_acceptance
+        self.exit_rate = local_exits + offers.sum_over_destinations(self.distant_acceptance)
+        self.stay = self.density / self.exit_rate
 
     def capped(self, shifted: Shifted, at_minimum_wage: Float[Array, "city 1"]) -> Shifted:
         """Replace a function of the acceptance wage by its value at the minimum wage, where that is higher."""
         return self.above_cutoff * shifted + (1 - self.above_cutoff) * at_minimum_wage[None]
 
-    def exit_rate(self) -> OnGrid:
-        """Return the rate at which a job ends, by layoff or by quit."""
-        model = self.bellman.model
-        local = model.separation_rate[:, None] + model.offer_rate_employed[:, None] * self.local_acceptance
-        return local + self.bellman.offers.sum_over_destinations(self.distant_acceptance)
-
-    def stocks(self, jobs: OnGrid) -> Stocks:
-        """Solve equations 8 and 10, given each city's distribution of jobs."""
+    def stocks(self, jobs: OnGrid, relative_growth: ByCity | None) -> Stocks:
+        """Solve equations 8 and 10, given a `State`. With observed sizes, find the net flows in place of 10."""
         model = self.bellman.model
         local = model.offer_rate_employed * jnp.sum(jobs * self.local_acceptance, axis=1)
         distant = self.bellman.offers.average_over_jobs(jobs, self.distant_acceptance)
         ee_rate = jnp.where(jnp.eye(len(jobs), dtype=bool), local[:, None], jnp.maximum(distant, 0.0))
-        unemployment = model.separation_rate / (model.separation_rate + self.ue_rate.sum(axis=1))
+        replaced = 1.0 if relative_growth is None else 1 + jnp.maximum(relative_growth, _FASTEST_DECLINE)
+        unemployment = model.separation_rate / (replaced * model.separation_rate + self.ue_rate.sum(axis=1))
         migration = unemployment[:, None] * self.ue_rate + (1 - unemployment[:, None]) * ee_rate
-        return Stocks(long_run_distribution(migration, model.population), unemployment, ee_rate)
+        if relative_growth is None:
+            return Stocks(long_run_distribution(migration, model.population), unemployment, ee_rate, None)
+        sizes = model.population / model.population.sum()
+        return Stocks(sizes, unemployment, ee_rate, sizes @ migration / sizes - migration.sum(axis=1))
 
     def contacts(self, jobs: OnGrid, stocks: Stocks) -> tuple[OnGrid, OnGrid, OnGrid, OnGrid]:
         """Return the flow of offers that each city makes, by the least value that their recipients accept.
@@ -123,18 +141,25 @@ class Ladder(eqx.Module):
         """Return a unit mass at the least value that a city's own unemployed accept there."""
         return spline_weights(jnp.diag(self.lowest_position), self.wage.shape[1])
 
-    def jobs_from(self, contacts: OnGrid) -> OnGrid:
+    def jobs_from(self, contacts: OnGrid, growth: ByCity | None = None) -> OnGrid:
         """Apply equation 31: offers above each recipient's threshold are accepted, and last until the job ends."""
-        return self.stay * (contacts @ tail_matrix(contacts.shape[1]).T)
+        stay = self.stay
+        if growth is not None:
+            least = _FASTEST_DECLINE * self.bellman.model.separation_rate
+            stay = self.density / (self.exit_rate + jnp.maximum(growth, least)[:, None])
+        return stay * (contacts @ tail_matrix(contacts.shape[1]).T)
 
-    def first_jobs(self) -> OnGrid:
-        """Return the distribution of jobs that each city would have on its own."""
-        return _shares(self.jobs_from(self.local_threshold()) / self.exit_rate())
+    def first_state(self) -> State:
+        """Return the state that each city would have on its own."""
+        jobs = _shares(self.jobs_from(self.local_threshold()) / self.exit_rate)
+        return jobs, jnp.zeros(len(jobs)) if self.bellman.model.population_observed else None
 
-    def update_jobs(self, jobs: OnGrid) -> OnGrid:
-        """Return each city's distribution of jobs after one pass of equation 31."""
-        local_ue, local_ee, migrant_ue, migrant_ee = self.contacts(jobs, self.stocks(jobs))
-        return _shares(self.jobs_from(local_ue + local_ee + migrant_ue + migrant_ee))
+    def update(self, state: State) -> State:
+        """Return the state after one pass of equation 31."""
+        stocks = self.stocks(*state)
+        local_ue, local_ee, migrant_ue, migrant_ee = self.contacts(state[0], stocks)
+        jobs = _shares(self.jobs_from(local_ue + local_ee + migrant_ue + migrant_ee, stocks.growth))
+        return jobs, None if stocks.growth is None else stocks.growth / self.bellman.model.separation_rate
 
 
 def _shares(mass: OnGrid) -> OnGrid:
