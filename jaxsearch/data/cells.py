@@ -1,12 +1,13 @@
-"""Reading cells as identifiers, numbers and dates.
+"""Reading cells as numbers and dates.
 
 Each distinct cell is read once, which is what makes long files quick. Numbers and dates are read under each convention
 in use, and the table as a whole then decides between the conventions.
 """
 
+import logging
 import math
 import re
-import unicodedata
+import string
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass
@@ -21,8 +22,11 @@ from numpy.typing import NDArray
 
 from jaxsearch.data.schema import Table
 
-_MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "(na)", "(d)", "nan", "nat", "null", "none", "\\n"}
-_MISSING |= {".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+logger = logging.getLogger(__name__)
+
+MISSING = {"", "na", "n/a", "n.a.", "#n/a", "<na>", "(na)", "(d)", "nan", "nat", "null", "none", "\\n"}
+MISSING |= {".", "..", "...", "-", "--", "\N{EN DASH}", "\N{EM DASH}"}
+MISSING |= {f".{letter}" for letter in string.ascii_lowercase}  # As Stata and SAS export them.
 _GROUPING = " '\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}\N{RIGHT SINGLE QUOTATION MARK}"
 _NUMBER = {
     mark: re.compile(
@@ -35,7 +39,6 @@ _NUMBER = {
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {word: i for i, name in enumerate(_MONTH_NAMES.split(), 1) for word in (name, name[:3], name[:4])}
 _TIME = re.compile(r"[T, ]+(\d\d?):(\d\d)(?::(\d\d)(?:\.\d+)?)? ?([AP]M)? ?(?:Z|UTC|[-+]\d\d:?\d\d)?$", re.IGNORECASE)
-_GUARDED = re.compile(r"'+[=+\-@]")
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,15 @@ class Cells:
 
     values: NDArray[Any]
     rows: NDArray[np.intp]
+    exact_up_to: float = 2.0**53
+    """The largest whole number that a float of the column's type is sure to hold as it was typed."""
 
     @classmethod
     def of(cls, column: pd.Series) -> "Cells":
         """Strip the text of a column, and turn its nulls into empty text unless it is numeric throughout."""
         if column.dtype.kind in "fb":
-            return cls(column.to_numpy(dtype=float, na_value=np.nan), np.arange(len(column)))
+            digits = 24 if str(column.dtype).lower() == "float32" else 53
+            return cls(column.to_numpy(dtype=float, na_value=np.nan), np.arange(len(column)), 2.0**digits)
         rows, distinct = pd.factorize(column)
         values = [cell.strip() if isinstance(cell, str) else cell for cell in distinct.tolist()]
         if (rows < 0).any():
@@ -59,27 +65,20 @@ class Cells:
     def first(self, flagged: NDArray[np.bool_]) -> tuple[int, str]:
         """Return the first row that holds a flagged value, and that value as text."""
         row = int(np.argmax(flagged[self.rows]))
-        return row, _text(self.values[self.rows[row]])
+        return row, as_text(self.values[self.rows[row]])
 
     def missing(self, unread: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """Flag those of the `unread` values that are empty or mark a missing value."""
         flags = unread.copy()
-        flags[unread] = [_text(cell).casefold() in _MISSING for cell in self.values[unread]]
+        flags[unread] = [as_text(cell).casefold() in MISSING for cell in self.values[unread]]
         return flags
 
 
-def _text(cell: object) -> str:
+def as_text(cell: object) -> str:
+    """Write a cell as its user would."""
     if isinstance(cell, float):
         return "" if math.isnan(cell) else str(int(cell)) if cell.is_integer() else str(cell)
     return cell.decode(errors="replace").strip() if isinstance(cell, bytes) else str(cell)
-
-
-def identifiers(cells: Cells) -> NDArray[np.object_]:
-    """Return the values as text, with None for the empty ones. A code stored as 75.0 is "75"."""
-    # macOS stores an accent apart from its letter, which would make two names of one.
-    texts = (unicodedata.normalize("NFC", _text(cell)) for cell in cells.values.tolist())
-    # An apostrophe before a formula sign only keeps a spreadsheet from running the text.
-    return np.array([(text[1:] if _GUARDED.match(text) else text) or None for text in texts], dtype=object)
 
 
 def numbers(cells: Cells, decimal: str) -> NDArray[np.float64]:
@@ -102,15 +101,33 @@ def _number(cell: object, decimal: str) -> float:
     return value if sign in "+" else -value
 
 
+def period_numbers(cells: Cells, column: str, origin: str) -> Cells:
+    """Read periods as years if no two share one, and else as Stata stores them, counted from the start of 1960."""
+    if not isinstance(first := cells.values[0], pd.Period):
+        return cells
+    periods = [cell for cell in cells.values if isinstance(cell, pd.Period)]
+    if len({period.year for period in periods}) == len(periods):
+        numbered = {period: period.year for period in periods}
+    else:
+        numbered = {period: (period - pd.Period("1960-01", first.freq)).n for period in periods}
+        logger.warning(
+            f"{origin}: {column} has several periods a year, which are numbered from 1960: {first} is "
+            f"{numbered[first]}. Each counts as one period of the model."
+        )
+    return Cells(np.array([numbered.get(cell, math.nan) for cell in cells.values], dtype=float), cells.rows)
+
+
 def dates(cells: Cells, order: str) -> NDArray[np.datetime64]:
     """Return the values as dates, with NaT for those that are not. `order` is "day", "month" or a strptime format."""
     return np.array([_date(cell, order) for cell in cells.values], dtype="datetime64[s]")
 
 
 def _date(cell: object, order: str) -> datetime | None:
+    if isinstance(cell, pd.Period):
+        return datetime(cell.year, cell.asfreq("M", "start").month, 1) if 0 < cell.year < 10_000 else None
     if isinstance(cell, date):
         return datetime(*cell.timetuple()[:6])
-    text = _text(cell)
+    text = as_text(cell)
     try:
         if order not in ("day", "month"):
             return datetime.strptime(text, order).replace(tzinfo=None)
@@ -157,6 +174,6 @@ def settle(
     for name in one:
         if (differ := (one[name] != other[name]) & pd.notna(one[name]) & pd.notna(other[name])).any():
             row, text = cells[name].first(differ)
-            both = [_text(reading[name][cells[name].rows[row]]).removesuffix("T00:00:00") for reading in (one, other)]
+            both = [as_text(reading[name][cells[name].rows[row]]).removesuffix("T00:00:00") for reading in (one, other)]
             raw.fail(row, f"{name} {text!r} could be {both[0]} or {both[1]}.\nSet {fix}.")
     return one if lead >= 0 else other

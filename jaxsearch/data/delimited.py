@@ -1,9 +1,7 @@
 """Delimited text: from bytes to rows of text cells, numbered by line."""
 
-import codecs
 import csv
 import io
-import logging
 import re
 from collections.abc import Collection
 
@@ -11,73 +9,32 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.data.layout import MARGIN, body, header_score
-from jaxsearch.data.schema import Table, setting
+from jaxsearch.data.schema import Table
 from jaxsearch.errors import InputError
 
-logger = logging.getLogger(__name__)
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
 _SAMPLE = 1 << 18
 _TOO_MANY = "there are more cells than column names. Put quotes round any cell that contains {!r}."
 _OPEN_QUOTE = "a quotation mark opens a cell that runs into the rows below. Close it or remove it."
 
 
-def marked_encoding(data: bytes) -> str | None:
-    """Return the encoding that the first bytes give away, if they do."""
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
-    if max(even, odd) > len(data[:200]) / 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return None
+def best_header(text: str, wanted: Collection[str]) -> tuple[tuple[int, int], int, str]:
+    """Return the score, the position among the lines and the delimiter of the header that best matches `wanted`."""
+    head = _head(text)
+    # Each line is tried as a fresh start, so that a stray quotation mark in a title cannot hide the header.
+    places = ((line, mark) for line in range(len(head)) for mark in ",;\t|")
+    scored = ((header_score(_cells(head[line : line + 5], mark), wanted), line, mark) for line, mark in places)
+    return max(scored, key=lambda candidate: candidate[0])
 
 
-def is_damaged_utf8(data: bytes) -> bool:
-    """Whether bytes that fail as UTF-8 have valid accents beside the bad ones, which Windows-1252 would garble."""
-    return not data.decode(errors="ignore").isascii()
-
-
-def decode(data: bytes, encoding: str | None, origin: str, name: str) -> str:
-    """Decode a file and end its lines with a line feed."""
-    declared = marked_encoding(data) or encoding
-    fix = "Save it as UTF-8 CSV, or set " + setting(name, 'encoding = "..."') + "."
-    try:
-        try:
-            text = data.decode(declared or "utf-8")
-        except UnicodeDecodeError:
-            if declared or is_damaged_utf8(data):
-                raise
-            text = data.decode("cp1252")
-            logger.warning("%s is not UTF-8 and was read as Windows-1252. If names look wrong, set encoding.", origin)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{origin}, line {line}: this is not {declared or 'UTF-8'} text. {fix}") from None
-    except LookupError:
-        raise InputError(f'{origin}: encoding {encoding!r} is not known. Use a name such as "cp1250".') from None
-    if "\0" in text:
-        line = text.count("\n", 0, text.index("\0")) + 1
-        raise InputError(f"{origin}, line {line}: a null byte shows that the file is damaged or is not text. {fix}")
-    return re.sub(r"\r\r\n|\r\n?", "\n", text).lstrip("\ufeff").rstrip("\x1a \t\n")
+def _head(text: str) -> list[str]:
+    return text[:_SAMPLE].split("\n")[:MARGIN]
 
 
 def split(text: str, wanted: Collection[str], origin: str) -> tuple[Table, str]:
     """Return the rows under the header that best matches `wanted`, and the delimiter."""
     if not text:
         raise InputError(f"{origin} is empty. It needs a header and at least one row.")
-    head = text[:_SAMPLE].split("\n")[:MARGIN]
-    # Each line is tried as a fresh start, so that a stray quotation mark in a title cannot hide the header.
-    start, delimiter = max(
-        ((line, mark) for line in range(len(head)) for mark in ",;\t|"),
-        key=lambda place: header_score(_cells(head[place[0] : place[0] + 5], place[1]), wanted),
-    )
+    head, (_, start, delimiter) = _head(text), best_header(text, wanted)
     named = len(_cells(head[start:], delimiter))
     margins = head[start:] + text[-_SAMPLE:].split("\n")[-MARGIN:]
     width = max(named, *(len(_cells([line], delimiter)) for line in margins))

@@ -23,7 +23,7 @@ _NOTE = re.compile(
     re.IGNORECASE,
 )
 _SENTENCE = re.compile(r"\w: +\S+ +\S|(\S+ +){4}\S+\.$")
-_TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
 
 
 def normalise(header: object) -> str:
@@ -79,7 +79,7 @@ def _footer_start(rows: pd.DataFrame, after_gap: Collection[int]) -> int:
         like_data = bool(others) and _numeric_cells(row)[1:] == _numeric_cells(rows.iloc[0])[1:]
         # "#6" may be a code, whereas "# 6 rows" is a comment.
         like_data |= bool(re.match(r"[#*]\w", first)) and any(_numeric_cells(row))
-        if _TOTAL.fullmatch(first):
+        if TOTAL.fullmatch(first):
             if (rows.iloc[:position].to_numpy() == first).any():
                 break
             start = position

@@ -1,7 +1,9 @@
 """What a table must hold, where it comes from, and the validated result."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from pathlib import Path
 from typing import Literal, NoReturn
 
@@ -11,6 +13,9 @@ from numpy.typing import NDArray
 
 from jaxsearch.bounds import REAL, Bounds
 from jaxsearch.errors import InputError, suggest
+
+_PAIRS = (("origin", "destination"), ("residence", "workplace"))
+_WHOLE_NUMBER = re.compile(r"\d+(\.0*)?|\d(\.\d+)?[eE]\+\d\d", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,7 @@ class Column:
     required: bool = True
     """The column must be present."""
     blank: bool = False
-    """Cells may be empty (NaN or NaT in the result). Markers such as NA count as empty, except in ids."""
+    """Cells may be empty (NaN or NaT in the result). Markers such as NA count as empty; ids have their own rule."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,13 @@ class Schema:
     """Columns whose values no two rows may share."""
     extra: bool = False
     """Keep further numeric columns, under lower-case names with underscores."""
+
+    @property
+    def pair(self) -> tuple[str, str] | None:
+        """The two keys that can run down and across a matrix."""
+        ids = [column.name for column in self.columns if column.kind == "id" and column.name in self.key]
+        sides = [pair for pair in _PAIRS if set(pair) <= set(ids)]
+        return sides[0] if sides else (ids[0], ids[1]) if len(ids) == 2 else None
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,13 @@ class Source:
     encoding: str | None = None
     decimal: str | None = None
     date_format: str | None = None
+    member: str | None = None
+    missing: Sequence[str] | None = None
+    codes: str | None = None
+    value_labels: bool = True
+    rows: str | None = None
+    values: str | None = None
+    constants: Mapping[str, str | float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,14 +93,33 @@ class Table:
             self.fail(row, f"{column} {value!r} is not in {listed_in}. {_nearest_label(value, labels)}")
         return positions.astype(np.intp)
 
+    def check_spelling(self, column: str, labels: Sequence[str], listed_in: str) -> None:
+        """Allow further codes, but not one of `labels` that is written in another way: its rows would drop out."""
+        cells, known = self.frame[column], set(labels)
+        strangers = set(cells.dropna().unique()) - known
+        numbers = {number_in(label) for label in known - set(cells.unique())} - {None} if strangers else set()
+        if misspelt := [code for code in strangers if number_in(code) in numbers]:
+            Table(self.frame[cells.isin(misspelt).to_numpy()], self.origin).codes(column, labels, listed_in)
+
 
 def setting(name: str, text: str) -> str:
     """Spell out a setting of the table `name` as it is written in a config."""
     return f'[data] {name} = {{ file = "...", {text} }}'
 
 
+def number_in(code: str) -> Decimal | None:
+    """Return the whole number that a code such as 01001, 1001.0 or 1e+05 spells, if it is one."""
+    if not _WHOLE_NUMBER.fullmatch(code):
+        return None
+    number = Decimal(code)
+    return number.to_integral_value() if number == number.to_integral_value() else None
+
+
 def _nearest_label(value: str, labels: Sequence[str]) -> str:
+    number = number_in(value)
     for label in labels:
         if label.lstrip("0") == value.lstrip("0"):
             return f"Did you mean {label!r}? Spreadsheets drop leading zeros unless the column is formatted as text."
+        if number is not None and number == number_in(label):
+            return f"Did you mean {label!r}? One of the two was saved as a number. Save codes as text in both tables."
     return suggest(value, labels)

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -9,11 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.data.cells import Cells, Readings, dates, identifiers, numbers, settle
-from jaxsearch.data.formats import load
+from jaxsearch.data.cells import Cells, Readings, dates, numbers, period_numbers, settle
+from jaxsearch.data.formats import cells_of, open_document
+from jaxsearch.data.identifiers import identifiers
+from jaxsearch.data.labels import as_amounts, as_codes, as_labels, as_names
 from jaxsearch.data.layout import fold, match_columns
+from jaxsearch.data.matrix import long_form, refuse_undeclared
 from jaxsearch.data.schema import Column, Schema, Source, Table, setting
-from jaxsearch.errors import InputError
+from jaxsearch.errors import InputError, suggest
 
 __all__ = ["Column", "Schema", "Source", "Table", "read_table"]
 
@@ -21,7 +25,7 @@ logger = logging.getLogger(__name__)
 
 
 def read_table(source: Source | Path | str | pd.DataFrame, schema: Schema, name: str) -> Table:
-    """Read delimited text, Excel, Parquet, Stata or a DataFrame, and validate it.
+    """Read a file of any format that docs/files.md lists, or a DataFrame, and validate it.
 
     Args:
         source: The file or DataFrame, alone or with settings.
@@ -37,23 +41,71 @@ def read_table(source: Source | Path | str | pd.DataFrame, schema: Schema, name:
         raise InputError(f'The {name} table has decimal = "{source.decimal}". It must be "." or ",".')
     if source.date_format is not None and "%" not in source.date_format:
         raise InputError(f'The {name} table has date_format = "{source.date_format}". Write it like "%d/%m/%Y".')
+    try:
+        return _read(source, schema, name)
+    except MemoryError:
+        raise InputError(f"The {name} table does not fit in memory. Keep only the rows and columns you need.") from None
+
+
+def _locate(source: Source, schema: Schema, name: str) -> tuple[Table, str | None, dict[str, int], dict[str, int]]:
+    """Return the unchecked cells, the delimiter of text, and the positions of the schema's and of further columns."""
     wanted = {fold(source.columns.get(column.name, column.name)) for column in schema.columns} - {""}
-    raw, delimiter = load(source, wanted, name)
-    found, further = match_columns(raw, schema, source, name)
+    document = open_document(source, wanted, name)
+    if source.rows is not None:
+        raw, delimiter = long_form(document, schema, source, name)
+        raw = _with_constants(raw, schema, source, name)
+        return raw, delimiter, *match_columns(raw, schema, replace(source, columns={}), name)
+    if source.values is not None:
+        raise InputError(f"The {name} table has values, which describes a matrix. Add rows, or remove it.")
+    if document.matches({fold(source.columns.get(side, side)) for side in schema.pair or ()}) < 2:
+        refuse_undeclared(document, schema, name)
+    raw, delimiter = cells_of(document, wanted, name)
+    raw = _with_constants(raw, schema, source, name)
+    return raw, delimiter, *match_columns(raw, schema, source, name)
+
+
+def _with_constants(raw: Table, schema: Schema, source: Source, name: str) -> Table:
+    ours = [column.name for column in schema.columns]
+    for column in source.constants:
+        if column not in ours:
+            raise InputError(
+                f"{raw.origin}: the {name} table has no {column!r} to hold constant. {suggest(column, ours)}"
+            )
+        if fold(column) in map(fold, raw.frame.columns) or column in source.columns:
+            raise InputError(f"{raw.origin} has a column {column}, which constants gives as well. Keep one of them.")
+    return Table(raw.frame.assign(**source.constants), raw.origin) if source.constants else raw
+
+
+def _read(source: Source, schema: Schema, name: str) -> Table:
+    raw, delimiter, found, further = _locate(source, schema, name)
     if raw.frame.empty:
         raise InputError(f"{raw.origin} has a header but no rows. Add the data.")
 
+    def cells_at(position: int) -> Cells:
+        column = Cells.of(raw.frame.iloc[:, position])
+        return column if source.value_labels else as_codes(column)
+
     columns = [column for column in schema.columns if column.name in found]
-    cells = {label: Cells.of(raw.frame.iloc[:, position]) for label, position in found.items()}
+    cells = {label: cells_at(position) for label, position in found.items()}
     for label, position in further.items():
-        if covariate := _covariate(Cells.of(raw.frame.iloc[:, position]), label, raw.origin):
+        if _is_covariate(as_labels(covariate := cells_at(position)), label, raw.origin):
             columns.append(Column(label))
-            cells[label] = covariate
+            cells[label] = _truth_values(covariate)
+    for column in columns:
+        if column.kind == "number":
+            amounts = as_amounts(cells[column.name], column.name, raw, name)
+            cells[column.name] = period_numbers(amounts, column.name, raw.origin)
+        else:
+            cells[column.name] = as_names(cells[column.name], column.name, raw.origin)
 
     def of_kind(kind: str) -> dict[str, Cells]:
         return {column.name: cells[column.name] for column in columns if column.kind == kind}
 
-    values: Readings = {label: identifiers(column) for label, column in of_kind("id").items()}
+    values: Readings = {
+        x.name: identifiers(cells[x.name], x, x.name in schema.key, raw, source, name)
+        for x in columns
+        if x.kind == "id"
+    }
     values |= _read_numbers(raw, of_kind("number"), source.decimal, delimiter, name)
     values |= _read_dates(raw, of_kind("date"), source.date_format, name)
     for column in columns:
@@ -64,21 +116,26 @@ def read_table(source: Source | Path | str | pd.DataFrame, schema: Schema, name:
     return table
 
 
-def _covariate(cells: Cells, label: str, origin: str) -> Cells | None:
-    """Return a further column if at least half of its filled cells are numbers, so that a typo cannot hide it."""
-    if cells.values.dtype == object:
-        truth = {"true": 1.0, "false": 0.0}
-        cells = Cells(np.array([truth.get(str(cell).lower(), cell) for cell in cells.values], dtype=object), cells.rows)
+def _truth_values(cells: Cells) -> Cells:
+    if cells.values.dtype != object:
+        return cells
+    truth = {"true": 1.0, "false": 0.0}
+    return Cells(np.array([truth.get(str(cell).lower(), cell) for cell in cells.values], dtype=object), cells.rows)
+
+
+def _is_covariate(cells: Cells, label: str, origin: str) -> bool:
+    """Keep a further column if at least half of its filled cells are numbers, so that a typo cannot hide it."""
+    cells = _truth_values(cells)
     unread = np.isnan(numbers(cells, "."))
     if unread.any():
         unread &= np.isnan(numbers(cells, ","))
     numeric, textual = (~unread)[cells.rows].sum(), (unread & ~cells.missing(unread))[cells.rows].sum()
     if numeric >= max(textual, 1):
-        return cells
+        return True
     # An empty column, or numbers with units such as "12%", were probably meant as a covariate.
     doubtful = numeric or not textual or str(cells.values[0])[:1].isdigit()
     logger.log(logging.WARNING if doubtful else logging.DEBUG, "%s: %s is not numeric and is not used.", origin, label)
-    return None
+    return False
 
 
 def _read_numbers(
@@ -108,7 +165,7 @@ def _read_dates(raw: Table, cells: Mapping[str, Cells], date_format: str | None,
 
 def _check_cells(raw: Table, column: Column, cells: Cells, values: NDArray[Any], name: str) -> None:
     unread = pd.isna(values)
-    missing = cells.missing(unread)
+    missing = unread if column.kind == "id" else cells.missing(unread)
     if (bad := unread & ~missing).any():
         row, text = cells.first(bad)
         fix = "Correct it."
@@ -120,7 +177,8 @@ def _check_cells(raw: Table, column: Column, cells: Cells, values: NDArray[Any],
     if missing.any() and not column.blank:
         row, text = cells.first(missing)
         state = f"missing ({text!r})" if text else "blank"
-        raw.fail(row, f"{column.name} is {state}. Fill it in, or delete the line if it is not data.")
+        named = f" If it is a name, set {setting(name, 'missing = []')}." if text and column.kind == "id" else ""
+        raw.fail(row, f"{column.name} is {state}. Fill it in, or delete the line if it is not data.{named}")
     if column.kind == "number" and (outside := ~unread & ~column.bounds.contains(values)).any():
         row, text = cells.first(outside)
         raw.fail(row, f"{column.name} is {text}, but it must be {column.bounds}.")

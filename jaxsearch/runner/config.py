@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal, get_args
 
 from pydantic import BaseModel, BeforeValidator, Field, ValidationError, create_model
 
-from jaxsearch.data.delimited import is_damaged_utf8
 from jaxsearch.data.tables import Source
+from jaxsearch.data.text import decode
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings
@@ -42,6 +42,20 @@ class DataFile(Settings):
     """The decimal mark."""
     date_format: str | None = None
     """A `strptime` format for every date written as text."""
+    member: str | None = None
+    """The file in a zip archive, or the data frame in an R workspace, when several fit."""
+    missing: list[str] | None = None
+    """The texts that mean a missing identifier. With [], NA is a name like any other."""
+    codes: Literal["numbers", "text"] | None = None
+    """Whether 01001, 1001 and 1001.0 in one column are the same identifier ("numbers") or three ("text")."""
+    value_labels: bool = True
+    """false reads the codes of a Stata or SPSS file, and not their labels."""
+    rows: str | None = None
+    """The file is a wide matrix, and each row is one of these, such as "origin" or "workplace"."""
+    values: str | None = None
+    """The column that the cells of the matrix fill, if the table has several."""
+    constants: dict[str, str | float] = {}
+    """Columns that the file lacks, each with its value in every row."""
 
 
 class Counterfactual(Settings):
@@ -113,6 +127,8 @@ class Config:
     values: Any
     code: str | None = None
     """The digest of the code of a user's model."""
+    warnings: tuple[str, ...] = ()
+    """What had to be guessed in reading the file."""
 
     def section(self, name: str) -> Any:
         """Return a section, or None if the config or the model lacks it."""
@@ -161,7 +177,7 @@ def schema(family: Family) -> type[Settings]:
 def read_config(path: str | Path, model: type[FixedPointModel] | None = None) -> Config:
     """Read and validate a config file, without reading its tables. `model` takes the place of its `model` line."""
     path = Path(path)
-    raw = _parse(path)
+    raw, warnings = _parse(path)
     try:
         if model is not None:
             raw["model"] = f"class {checked_class(model).__name__}"
@@ -171,7 +187,7 @@ def read_config(path: str | Path, model: type[FixedPointModel] | None = None) ->
         family = custom_family(own) if own else find_family(raw["model"])
         kind = schema(family)
         try:
-            config = Config(path, family, kind.model_validate(raw), code_digest(own) if own else None)
+            config = Config(path, family, kind.model_validate(raw), code_digest(own) if own else None, warnings)
         except ValidationError as error:
             raise InputError("\n  ".join(_explain(kind, problem) for problem in error.errors()[:5])) from None
         _check_links(config)
@@ -185,24 +201,18 @@ def read_config(path: str | Path, model: type[FixedPointModel] | None = None) ->
 _STRAY_SPACE = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#[^\n]*)|\xa0""", re.DOTALL)
 
 
-def _parse(path: Path) -> dict[str, Any]:
+def _parse(path: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
     try:
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read the config {path}: {error.strerror}.") from None
-    try:
-        text = content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        if error.encoding != "utf-8" or is_damaged_utf8(content):
-            line = content.count(b"\n", 0, error.start) + 1
-            raise InputError(f"{path}, line {line}: this is not UTF-8 text. Save the config as UTF-8.") from None
-        text = content.decode("cp1252", errors="replace")
+    text, warnings = decode(content, str(path), "save the config as UTF-8.")
     # Text copied from a web page has no-break spaces, which TOML allows only in strings and comments.
-    text = _STRAY_SPACE.sub(lambda found: found[1] or " ", re.sub(r"\r\n?", "\n", text))
+    text = _STRAY_SPACE.sub(lambda found: found[1] or " ", text)
     try:
         # Labels are compared in composed form, as the tables' are. File names stay as typed.
         files = {key: value for key, value in tomllib.loads(text).items() if key in ("model", "data")}
-        return tomllib.loads(unicodedata.normalize("NFC", text)) | files
+        return tomllib.loads(unicodedata.normalize("NFC", text)) | files, warnings
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text needs straight quotes, and paths take /.") from None
 

@@ -41,7 +41,7 @@ class Job:
         self.config, values = config, config.values
         with reader_warnings() as records:
             self.study = config.family.load(config.inputs())
-        self.warnings = [*(record.getMessage() for record in records), *self.study.warnings]
+        self.warnings = [*config.warnings, *(record.getMessage() for record in records), *self.study.warnings]
         self._scenarios = [self._scenario("counterfactual", c.name, c.changes) for c in values.counterfactual]
         for d in values.derivative:
             changes = [Change(param=d.param, where=d.where, scale=1)]

@@ -57,15 +57,8 @@ def read_data(inputs: Inputs) -> BorderData:
         tables["flows"].codes(side, list(counties.frame["county"]), counties.origin)
     counties.codes("state", list(wages.frame["state"].unique()), wages.origin)
     for table in (tables[name] for name in _OPTIONAL if name in tables):
-        _check_zeros(table, counties)
+        table.check_spelling("county", list(counties.frame["county"]), counties.origin)
     return BorderData(**{name: _with_whole_years(table) for name, table in tables.items()})
-
-
-def _check_zeros(table: Table, counties: Table) -> None:
-    """Allow further counties, but not a listed one whose leading zeros are lost: its rows would drop out."""
-    ids, listed = table.frame["county"], counties.frame["county"]
-    damaged = ~ids.isin(listed) & ids.str.lstrip("0").isin(listed.str.lstrip("0"))
-    Table(table.frame[damaged], table.origin).codes("county", list(listed), counties.origin)
 
 
 def _with_whole_years(table: Table) -> pd.DataFrame:

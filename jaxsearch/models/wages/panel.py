@@ -95,7 +95,8 @@ def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried:
     for name in needed:
         blank = panel[name] < 0 if name in _IDENTIFIERS else np.isnan(panel[name])
         if params.missing_values == "error":
-            _stop(table, panel, blank, f"{name} is blank", 'Fill it in, or set params.missing_values = "drop".')
+            fix = 'A marker such as NA counts as blank. Fill it in, or set params.missing_values = "drop".'
+            _stop(table, panel, blank, f"{name} is blank", fix)
         incomplete |= blank
     panel = _with_log_wage(table, panel.without(incomplete, MISSING), params)
     panel = _one_row_a_year(table, panel, params)

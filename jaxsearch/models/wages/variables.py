@@ -63,6 +63,8 @@ class Variables:
         frame, values = table.frame, np.full(self._panel.shape[: len(keys)], np.nan)
         if "year" in frame:
             whole_years(table, pd.Index(frame["year"].unique()))
+        for key in (key for key in keys if key != "year"):
+            table.check_spelling(key, list(self._panel.labels[key]), self._panel.origin)
         codes = {key: self._panel.labels[key].get_indexer(frame[key]) for key in keys if key in frame}
         known = np.all([positions >= 0 for positions in codes.values()], axis=0)
         given = frame[name].to_numpy()[known]

@@ -14,7 +14,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch import progress
-from jaxsearch.data.formats import GZIP, reading
+from jaxsearch.data.containers import GZIP, reading
 from jaxsearch.errors import InputError, listing
 
 SKILLS = {"SE01": "low", "SE02": "mid", "SE03": "high"}

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsearch.data.formats import reading
+from jaxsearch.data.containers import reading
 from jaxsearch.errors import InputError
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.bounds import NON_NEGATIVE
-from jaxsearch.data.delimited import marked_encoding
-from jaxsearch.data.formats import GZIP, reading
+from jaxsearch.data.containers import GZIP, reading
 from jaxsearch.data.schema import Table
+from jaxsearch.data.text import marked_encoding
 from jaxsearch.errors import InputError, listing
 
 Level = Literal["nation", "state", "metro"]
