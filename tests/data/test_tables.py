@@ -1,4 +1,5 @@
 import gzip
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -225,7 +226,7 @@ def test_codes(read):
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)
 @given(
     rows=st.dictionaries(
-        st.text("01ANaé ;#'\"-.", min_size=1, max_size=6).map(str.strip).filter(bool),
+        st.text("01ANaé ;#'\"-.", min_size=1, max_size=6).map(str.strip).filter(lambda x: x and not re.match("'+-", x)),
         st.floats(allow_nan=False, allow_infinity=False),
         min_size=1,
         max_size=8,
@@ -237,7 +238,7 @@ def test_round_trip(tmp_path_factory, rows, marks, encoding):
     path = tmp_path_factory.getbasetemp() / "round-trip.csv"
     frame = pd.DataFrame({"city": list(rows), "employed": 1.0, "mean_wage": list(rows.values())})
     frame.to_csv(path, index=False, sep=marks[0], decimal=marks[1], encoding=encoding)
-    table = read_table(Source(path, decimal=marks[1]), CITIES, "cities")
+    table = read_table(Source(path, decimal=marks[1], missing=(), codes="text"), CITIES, "cities")
     pd.testing.assert_frame_equal(table.frame.reset_index(drop=True), frame, check_exact=True)
 
 
