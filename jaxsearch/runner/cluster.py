@@ -4,24 +4,24 @@ Workers share nothing but the results folder. Each reads the config and the stor
 """
 
 import itertools
-import shutil
-import subprocess
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxsearch import progress
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.results import read_record
-from jaxsearch.runner.config import Config, Execution, read_config
+from jaxsearch.runner.config import Config, read_config
 from jaxsearch.runner.devices import enable_cache, request_cpu_devices
+from jaxsearch.runner.executors import job_count, left_the_queue, make_executor, submit, unfinished
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.replications import Chunks, Replications
 from jaxsearch.runner.store import state_folder
+
+__all__ = ["make_executor", "run_jobs", "work"]
 
 _POLL_SECONDS = 1.0
 _POLLS_A_QUERY = 30
@@ -40,58 +40,27 @@ def work(config_path: Path, folder: Path, fingerprint: str, replications: Sequen
     Replications(Fitted(Job(config), state, record["stages"])).run(missing, chunks, lambda _: None)
 
 
-def make_executor(execution: Execution, logs: Path) -> Any:
-    """Return the submitit executor that a config asks for."""
-    try:
-        import submitit
-    except ImportError:
-        raise InputError(
-            f'execution.executor = "{execution.executor}" needs submitit: install the `cluster` extra.'
-        ) from None
-    if execution.executor == "local":
-        local = submitit.LocalExecutor(logs)
-        local.update_parameters(timeout_min=execution.timeout_minutes)
-        return local
-    if not shutil.which("sbatch"):
-        raise InputError('execution.executor = "slurm" needs sbatch on the PATH. Run on a login node of the cluster.')
-    slurm = submitit.SlurmExecutor(logs)
-    try:
-        slurm.update_parameters(**{"job_name": "jaxsearch", "time": execution.timeout_minutes} | execution.slurm)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"execution.slurm: {error}") from None
-    return slurm
-
-
 def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Chunks, done: Callable[[int], object]) -> None:
     """Submit the missing replications and wait for them. Leaving early cancels the jobs."""
     execution, count = config.values.execution, config.values.bootstrap.replications
     missing, logs = chunks.missing(count), state_folder(folder.resolve(), fingerprint) / "jobs"
-    executor = make_executor(execution, logs)
-    from submitit.core.utils import FailedJobError, FailedSubmissionError
-
-    try:
-        with executor.batch():
-            jobs = [
-                executor.submit(work, config.path.resolve(), folder.resolve(), fingerprint, share.tolist())
-                for share in np.array_split(missing, min(execution.jobs, len(missing)))
-            ]
-    except (FailedJobError, FailedSubmissionError) as error:
-        raise InputError(f"The jobs were refused. Check [execution].\n{error}") from None
+    shares = np.array_split(missing, min(job_count(execution), len(missing)))
+    calls = [(work, config.path.resolve(), folder.resolve(), fingerprint, share.tolist()) for share in shares]
+    jobs, ended = submit(execution, logs, calls), False
     progress.say(f"  submitted {len(jobs)} jobs; their logs are in {logs}")
     try:
         for poll in itertools.count(1):
             time.sleep(_POLL_SECONDS)
             ask_slurm = execution.executor == "slurm" and poll % _POLLS_A_QUERY == 0
-            ended = all(job.done() for job in jobs) or (ask_slurm and _left_the_queue(jobs))
+            ended = not unfinished(execution, jobs) or (ask_slurm and left_the_queue(jobs))
             left = chunks.missing(count)
             done(len(missing) - len(left))
             missing = left
             if ended:
                 break
     finally:
-        for job in jobs:
-            if not job.done():
-                job.cancel(check=False)
+        for job in () if ended else unfinished(execution, jobs):
+            job.cancel(check=False)
         # submitit passes its tasks as pickles, which have no place among results.
         for path in logs.glob("*.pkl"):
             path.unlink(missing_ok=True)
@@ -100,10 +69,3 @@ def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Chunks, don
             f"The jobs ended with {len(missing)} of {count} replications undone; see the logs in {logs}. Finished "
             "chunks are kept, so run again to resume, with a higher execution.timeout_minutes if time ran out."
         )
-
-
-def _left_the_queue(jobs: Sequence[Any]) -> bool:
-    """Ask Slurm itself. Without its accounting service, submitit never learns that a job was killed."""
-    array = jobs[0].job_id.partition("_")[0]
-    queue = subprocess.run(["squeue", "--noheader", "--jobs", array], capture_output=True, text=True, check=False)
-    return "Invalid job id" in queue.stderr or (queue.returncode == 0 and not queue.stdout.strip())

@@ -13,6 +13,7 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from jaxsearch.errors import InputError
 from jaxsearch.numerics.batches import usable_cores
+from jaxsearch.runner.cache import remove_orphans, replace_damaged_entries
 
 _CACHE_BYTES = 4 * 2**30
 
@@ -32,6 +33,8 @@ def enable_cache() -> list[str]:
         return [f"Compiled programs are not cached ({error}). Set JAXSEARCH_CACHE to a folder of your own."]
     if hasattr(os, "getuid") and (status.st_uid != os.getuid() or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)):
         return [f"Compiled programs are not cached, since others can write to {folder}. Run chmod 700 on it."]
+    remove_orphans(folder)
+    replace_damaged_entries()
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)

@@ -75,7 +75,7 @@ class Replications:
         if on_cpu() and batch_size > 1:
             # A batched LAPACK call waits for the thread pool that it runs in, and hangs if no thread is free.
             self.devices = self.devices[: max(1, usable_cores() - 1)]
-        self.width = len(self.devices) * batch_size
+        self.width, self._rows = len(self.devices) * batch_size, 0
 
     def _batch_size(self, settings: BootstrapSettings) -> int:
         each, affordable = self.resampler.bytes_each, _affordable(settings, self.resampler)
@@ -107,8 +107,10 @@ class Replications:
         draws = [self.resampler.draw(replication_generator(self.seed, index)) for index in replications]
         if not self.resampler.on_device:
             return self.resampler.estimate(np.array(draws))
-        # A short batch repeats its last row, so that one compiled program serves them all.
-        draws += draws[-1:] * (self.width - len(draws))
+        # The first batch is the longest, and is spread evenly over the devices. A shorter one repeats its last row, so
+        # that one compiled program serves them all.
+        self._rows = max(self._rows, len(self.devices) * -(-len(draws) // len(self.devices)))
+        draws += draws[-1:] * (self._rows - len(draws))
         return map_batch(self.resampler.estimate, np.array(draws), tuple(self.devices))
 
     def _outcomes(self, parameters: NDArray) -> dict[str, NDArray]:
