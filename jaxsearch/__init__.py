@@ -27,8 +27,8 @@ if TYPE_CHECKING:
     from jaxsearch.models.wages.estimation import estimate_wages
     from jaxsearch.models.zones.inputs import zones_from_frames
     from jaxsearch.models.zones.model import Zones
-    from jaxsearch.results import Results, load_results
     from jaxsearch.runner.api import check, load_model, run
+    from jaxsearch.runner.results import Results, load_results
 
 __version__ = "0.1.0"
 
@@ -49,8 +49,8 @@ _HOMES = {
     "models.sorting.model": ("Sorting",),
     "models.zones.inputs": ("zones_from_frames",),
     "models.zones.model": ("Zones",),
-    "results": ("Results", "load_results"),
     "runner.api": ("check", "load_model", "run"),
+    "runner.results": ("Results", "load_results"),
 }
 
 __all__ = [

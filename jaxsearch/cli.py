@@ -8,8 +8,10 @@ from pathlib import Path
 
 from jaxsearch import __version__
 from jaxsearch.errors import JaxsearchError
+from jaxsearch.runner.overrides import parse_overrides
 
 _INTERRUPTED = 130
+_RUNS_CODE = "If the config's model is a Python file, that file is executed. Treat such a config as you would a script."
 
 
 def _warn(warnings: Iterable[str]) -> None:
@@ -20,7 +22,8 @@ def _warn(warnings: Iterable[str]) -> None:
 def _run(args: argparse.Namespace) -> None:
     from jaxsearch.runner.api import run
 
-    results = run(args.config, args.out or args.config.parent / "results", force=args.force, progress=not args.quiet)
+    out = args.out or args.config.parent / "results"
+    results = run(args.config, out, force=args.force, progress=not args.quiet, overrides=parse_overrides(args.set))
     _warn(results.warnings)
     print(results.folder / "report.html")
 
@@ -28,7 +31,7 @@ def _run(args: argparse.Namespace) -> None:
 def _check(args: argparse.Namespace) -> None:
     from jaxsearch.runner.api import check
 
-    checked = check(args.config)
+    checked = check(args.config, overrides=parse_overrides(args.set))
     _warn(checked.warnings)
     print(f"{args.config} and its tables are valid. The run needs roughly {checked.memory_gb:.1f} GB of memory.")
 
@@ -97,13 +100,17 @@ def command_parser() -> argparse.ArgumentParser:
     parser.add_argument("--traceback", action="store_true", help="show the traceback of an error")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
 
-    run = commands.add_parser("run", help="run every stage of a config; run again, it resumes")
+    run = commands.add_parser("run", help="run a config; after an edit, only what changed", epilog=_RUNS_CODE)
     run.add_argument("config", type=Path)
     run.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: results, beside the config)")
     run.add_argument("--force", action="store_true", help="remove what jaxsearch wrote there, and start anew")
     run.add_argument("--quiet", action="store_true", help="show no progress")
-    check = commands.add_parser("check", help="validate a config and its tables without solving")
+    check = commands.add_parser("check", help="validate a config and its tables without solving", epilog=_RUNS_CODE)
     check.add_argument("config", type=Path)
+    for command in (run, check):
+        command.add_argument(
+            "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in params.benefit=0.5"
+        )
     init = commands.add_parser("init", help="list the bundled experiments, or copy one out to edit")
     init.add_argument("example", nargs="?")
     init.add_argument("folder", nargs="?", type=Path, metavar="dir")

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,11 @@ import pandas as pd
 from jaxsearch.errors import InputError, suggest
 
 FORMAT_VERSION = 1
-RECORD = "run.json"
+RECORD, REPORT = "run.json", "report.html"
+
+# One part of a path that we write. It cannot be `..`, start a hidden file, or name a drive or another separator.
+_PART = r"[^./\\:\x00][^/\\:\x00]*"
+_OWN_FILE = re.compile(rf"report\.html|latex/{_PART}\.tex|tables(/{_PART}){{1,2}}\.csv")
 
 # Text that a spreadsheet would run as a formula, after any apostrophes. A plain number, such as a code -1, is not.
 _FORMULA = r"'*(?![+-]\d+$)[=+\-@\t\r]"
@@ -71,19 +76,37 @@ def read_record(folder: Path) -> dict[str, Any]:
         raise InputError(f"{path} is not a jaxsearch record, or is damaged. Choose another folder.") from None
     if version > FORMAT_VERSION:
         raise InputError(f"{path} has format {version}, and this jaxsearch reads up to {FORMAT_VERSION}. Upgrade it.")
+    try:
+        damage = _damage(record)
+    except (KeyError, TypeError, AttributeError):
+        damage = "it lacks a part that every record has"
+    if damage:
+        raise InputError(f"{path} is damaged: {damage}. Restore it, or choose another folder.")
     return record
+
+
+def _damage(record: dict[str, Any]) -> str | None:
+    """Say what is wrong with a record. It may come from anyone, and its names become paths that we write or remove."""
+    if not re.fullmatch("[0-9a-f]{64}", record["fingerprint"]):
+        return "its fingerprint is not 64 hexadecimal digits"
+    tables = [table_path(name) for stage in record["stages"].values() for name in stage["tables"].keys()]  # noqa: SIM118
+    if foreign := [name for name in record["files"] + tables if not _OWN_FILE.fullmatch(name)]:
+        return f"it lists {foreign[0]!r}, which is no file that jaxsearch writes"
+    parts = [record["config"]["data"], record["config"]["intervals"], record["inputs"], record["versions"]]
+    return None if all(isinstance(part, dict) for part in parts) else "a part of it is not a table of keys"
 
 
 class Tables(Mapping[str, pd.DataFrame]):
     """The tables of a run, read when asked for. Those of a scenario are named like `subsidy/cities`."""
 
-    def __init__(self, folder: Path, text: Mapping[str, list[str]]) -> None:
-        self._folder, self._text = folder, dict(text)
+    def __init__(self, folder: Path, text: Mapping[str, list[str]], prefix: str = "") -> None:
+        self._folder, self._stored = folder, {name.removeprefix(prefix): name for name in text}
+        self._text = {name.removeprefix(prefix): columns for name, columns in text.items()}
 
     def __getitem__(self, name: str) -> pd.DataFrame:
         if name not in self._text:
             raise KeyError(f"There is no table {name!r}. {suggest(name, self._text)}")
-        path = self._folder / table_path(name)
+        path = self._folder / table_path(self._stored[name])
         if not path.is_file():
             raise InputError(f"{path} is missing. Run the config again to restore it.")
         text = dict.fromkeys(self._text[name], str)
@@ -106,8 +129,8 @@ class Tables(Mapping[str, pd.DataFrame]):
 
 
 @dataclass(frozen=True)
-class Results:
-    """A results folder."""
+class StoredRun:
+    """What can be read from a results folder without its model or its data."""
 
     folder: Path
     record: dict[str, Any]
@@ -130,9 +153,14 @@ class Results:
         return self.record["warnings"]
 
     def __repr__(self) -> str:
-        return f"Results({str(self.folder)!r}, status={self.record['status']!r})"
+        return f"{type(self).__name__}({str(self.folder)!r}, status={self.record['status']!r})"
 
 
-def load_results(folder: str | Path) -> Results:
-    """Open the results of a run, finished or not."""
-    return Results(Path(folder), read_record(Path(folder)))
+def qualified(stage: str, table: str) -> str:
+    """Return the name under which a stage stores a table whose plain name belongs to the model."""
+    return f"{stage}.{table}"
+
+
+def stage_tables(run: StoredRun, stage: str) -> Tables:
+    """Return the tables of one stage, by the names that it gave them."""
+    return Tables(run.folder, run.record["stages"].get(stage, {}).get("tables", {}), qualified(stage, ""))

@@ -39,7 +39,7 @@ def _python() -> Iterator[str]:
         if isinstance(public, type) and issubclass(public, Model):
             for method in filter(partial(hasattr, public), (*_MODEL_METHODS, *public.__abstractmethods__)):
                 yield from _arguments(f"{name}.{method}", getattr(public, method))
-    yield from (f"Results.{name}" for name in vars(jaxsearch.Results) if not name.startswith("_"))
+    yield from (f"Results.{name}" for name in dir(jaxsearch.Results) if not name.startswith("_"))
 
 
 def _flags(parser: argparse.ArgumentParser) -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 import jaxsearch
+from jaxsearch import Results
 from jaxsearch.data.tables import Table
 from jaxsearch.models.wages.first_stage import aggregate_stage, first_stage
 from jaxsearch.models.wages.inputs import assemble
@@ -15,7 +16,7 @@ from jaxsearch.models.wages.second_stage import SecondStages
 from jaxsearch.models.wages.settings import Estimate, Params
 from jaxsearch.prepare.prepared import Prepared, config_text
 from jaxsearch.prepare.synthetic.wages import Economy, prepare_synthetic, simulate
-from jaxsearch.results import Results, table_text
+from jaxsearch.results import table_text
 
 # A figure's table, the values that pick its row, its column, and what the paper prints.
 PUBLISHED = {

@@ -9,11 +9,11 @@ from pathlib import Path
 import pandas as pd
 
 import jaxsearch
-from jaxsearch import cli
+from jaxsearch import Results, cli
 from jaxsearch.models.commuting.sweep import ALL_SKILLS
 from jaxsearch.prepare.prepared import config_text
 from jaxsearch.prepare.synthetic.commuting import draw_tables, synthetic_zones
-from jaxsearch.results import Results, table_text
+from jaxsearch.results import table_text
 
 # As in the paper: 20 zones with shapes from 6 to 20, 13 years, and 26 counties that raise their minimum wage.
 SIZES = [8, 4, 12, 6, 5, 10, 3, 7, 9, 4, 6, 11, 5, 8, 3, 7, 12, 4, 6, 9]

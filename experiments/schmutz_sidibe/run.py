@@ -9,10 +9,11 @@ import pandas as pd
 import jaxsearch
 from experiments.schmutz_sidibe import regressions
 from experiments.schmutz_sidibe.inputs import CONFIGS
+from jaxsearch import Results
 from jaxsearch.files import write_whole
 from jaxsearch.models.mobility.career_tables import size_elasticity
 from jaxsearch.models.mobility.synthetic import WORKERS, YEARS
-from jaxsearch.results import Results, table_text
+from jaxsearch.results import table_text
 
 _INPUTS = CONFIGS / "france-100"
 _FLOOR, _MINIMUM_WAGE = 6000.0, 10874.0

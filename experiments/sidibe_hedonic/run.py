@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 import jaxsearch
+from jaxsearch import Results
 from jaxsearch.files import write_whole
 from jaxsearch.inference.diagnostics import Directions
 from jaxsearch.inference.likelihood import estimate_likelihood
@@ -26,7 +27,6 @@ from jaxsearch.models.hedonic.settings import Estimate, Sampling
 from jaxsearch.models.hedonic.simulation import ATTRIBUTES
 from jaxsearch.models.hedonic.tenant import Choice, Tenant
 from jaxsearch.prepare.synthetic.hedonic import TRUTH, synthetic_survey
-from jaxsearch.results import Results
 from jaxsearch.runner.examples import bundled
 
 TABLE_1_2: dict[str, Any] = {

@@ -8,8 +8,8 @@ import pandas as pd
 
 import jaxsearch
 from experiments.sidibe_zones.support import markdown
+from jaxsearch import Results
 from jaxsearch.prepare.synthetic import zones_printed as printed
-from jaxsearch.results import Results
 
 EXAMPLE = Path(__file__).parents[2] / "configs" / "zones" / "example" / "config.toml"
 SHARES = {"firm_share": 7.1, "unemployment_rate": 8.4, "distance": 42.3, "neighbourhood_effect": 11.5}

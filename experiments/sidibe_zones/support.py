@@ -6,9 +6,9 @@ from pathlib import Path
 import pandas as pd
 
 import jaxsearch
+from jaxsearch import Results
 from jaxsearch.errors import ConvergenceError
 from jaxsearch.prepare.prepared import config_text
-from jaxsearch.results import Results
 
 
 def run_tables(folder: Path, title: str, tables: Mapping[str, pd.DataFrame], sections: str) -> Results:

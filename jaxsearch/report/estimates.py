@@ -6,15 +6,18 @@ from typing import Any
 import pandas as pd
 
 from jaxsearch.inference.parameters import family as parameter_family
-from jaxsearch.models.core.exhibits import Panel, Section, Sheet
+from jaxsearch.models.core.exhibits import Panel, Section, Sheet, estimate_level
 from jaxsearch.models.core.study import Frames
 from jaxsearch.report.sheets import number
 
 _SHORT = 30
 
 
-def estimates_section(tables: Frames, stages: Mapping[str, Any], level: str, added: list[Sheet | Panel]) -> Section:
-    """Show the parameters with their errors, then the model's own parts."""
+def estimates_section(
+    tables: Frames, record: Mapping[str, Any], bootstrap: pd.DataFrame | None, added: list[Sheet | Panel]
+) -> Section:
+    """Show the parameters with their errors, then the model's own parts. `tables` are the estimate's alone."""
+    stages, level = record["stages"], estimate_level(record)
     facts, table = stages["estimate"], tables["estimates"].drop(columns="start")
     if "log_likelihood" in facts:
         text = (
@@ -26,8 +29,9 @@ def estimates_section(tables: Frames, stages: Mapping[str, Any], level: str, add
     else:
         text = f"{facts['free_parameters']:,} free parameters are fitted to {facts['moments']:,} moments."
         note = f"Sandwich standard errors and {level} intervals."
-    if (run := stages.get("bootstrap", {})).get("converged"):
-        table.insert(3, "bootstrap_std_error", tables["bootstrap/estimates"]["std_error"])
+    if bootstrap is not None:
+        run = stages["bootstrap"]
+        table.insert(3, "bootstrap_std_error", bootstrap["std_error"])
         note += f" Bootstrap: {run['replications']:,} replications by {run['resampling']}; {run['failed']} failed."
     if not facts["converged"]:
         text += " The optimiser did not converge: these are its last values, not estimates."

@@ -8,10 +8,10 @@ from jaxsearch.models.core.family import find_family, model_names
 from jaxsearch.report.drawing import draw
 from jaxsearch.report.sections import Sections, config_text
 from jaxsearch.report.sheets import Printed
-from jaxsearch.results import Results
+from jaxsearch.results import StoredRun
 
 
-def report_files(results: Results) -> dict[str, str]:
+def report_files(results: StoredRun) -> dict[str, str]:
     """Return the report and the LaTeX tables, by their paths within the results folder."""
     config = results.record["config"]
     family = find_family(config["model"]) if config["model"] in model_names() else PLAIN

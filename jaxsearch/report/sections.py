@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections import ChainMap
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxsearch.models.core.scenarios import describe_where
 from jaxsearch.report.estimates import estimates_section, fit_section
 from jaxsearch.report.policy import policy_section
 from jaxsearch.report.sheets import heading, number
-from jaxsearch.results import Results, text_columns
+from jaxsearch.results import StoredRun, stage_tables, text_columns
 
 _INTERVAL = ["std_error", "lower", "upper"]
 
@@ -21,9 +22,10 @@ _INTERVAL = ["std_error", "lower", "upper"]
 class Sections:
     """The sections that a results folder can fill."""
 
-    def __init__(self, results: Results, family: Family) -> None:
+    def __init__(self, results: StoredRun, family: Family) -> None:
         self.tables, self.record, self.family = results.tables, results.record, family
         self.stages, self.config = results.record["stages"], results.record["config"]
+        self.estimate = stage_tables(results, "estimate")
         self.method = next((name for name in ("bootstrap", "delta") if self._done(name)), None)
         self.level = f"{100 * self.config['intervals']['level']:g}%"
 
@@ -31,15 +33,18 @@ class Sections:
         return self.stages.get(stage, {}).get("converged", False)
 
     def __iter__(self) -> Iterator[Section]:
-        own = {section.title: section for section in self.family.report(self.tables, self.record)}
+        tables = ChainMap[str, pd.DataFrame](self.estimate, self.tables)  # type: ignore[arg-type]
+        own = {section.title: section for section in self.family.report(tables, self.record)}
 
         def added(title: str) -> list[Sheet | Panel]:
             return own.pop(title).parts if title in own else []
 
-        if "moment_blocks" in self.tables or "standard_errors" in self.tables:
-            yield estimates_section(self.tables, self.stages, self.level, added("Estimates"))
-        if "moment_blocks" in self.tables:
-            yield fit_section(self.tables, self.record, added("Fit"))
+        facts = self.stages.get("estimate", {})
+        if "j_statistic" in facts or "log_likelihood" in facts:
+            drawn = self.tables.get("bootstrap/estimates")
+            yield estimates_section(self.estimate, self.record, drawn, added("Estimates"))
+        if "j_statistic" in facts:
+            yield fit_section(self.estimate, self.record, added("Fit"))
         # A model's own sections keep their side of the baseline.
         for title in itertools.takewhile(lambda title: title != "Baseline", list(own)):
             yield own.pop(title)
@@ -70,7 +75,7 @@ class Sections:
 
     def _interval_note(self) -> str:
         how = {"bootstrap": "Bootstrap", "delta": "Delta-method"}
-        widened = " (widened along the likelihood's profiles)" * (self.method == "delta" and "profile" in self.tables)
+        widened = " (widened along the likelihood's profiles)" * (self.method == "delta" and "profile" in self.estimate)
         return f"{how[self.method]} standard errors and {self.level} intervals{widened}" if self.method else ""
 
     def _one_row_sheets(self, prefix: str, stage: str) -> Iterator[Sheet]:

@@ -1,8 +1,9 @@
 """The functions behind the command line."""
 
 import tempfile
+from collections.abc import Mapping
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jaxsearch import progress as progress_module
 from jaxsearch.compiler import check_arithmetic
@@ -12,20 +13,25 @@ from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.recent import remembering
 from jaxsearch.models.core.refinement import refine_levels
 from jaxsearch.report.page import report_files
-from jaxsearch.results import Results, load_results, read_record
+from jaxsearch.results import REPORT, read_record
 from jaxsearch.runner.cluster import make_executor
-from jaxsearch.runner.config import read_config
+from jaxsearch.runner.config import Config, read_config
+from jaxsearch.runner.dependencies import Dependencies
 from jaxsearch.runner.devices import choose_devices, compilations, enable_cache, request_cpu_devices
 from jaxsearch.runner.fitted import Fitted
+from jaxsearch.runner.folder import locked
 from jaxsearch.runner.job import Job
-from jaxsearch.runner.pipeline import record_header, run_stages
-from jaxsearch.runner.store import Store, locked, state_folder
+from jaxsearch.runner.pipeline import Pipeline
+from jaxsearch.runner.results import Results
+from jaxsearch.runner.reuse import Earlier, open_store, take_estimate
+from jaxsearch.runner.store import Store
 
 OwnModel = type[FixedPointModel] | None
+Overrides = Mapping[str, Any] | None
 
 
-def _open(path: str | Path, model: OwnModel) -> Job:
-    config = read_config(path, model)
+def open_job(config: Config, only: str | None = None) -> Job:
+    """Set JAX up for a config, and read its tables."""
     execution = config.values.execution
     inline = execution.executor == "inline"
     # The number of devices is part of each cached program's key, so it is the same with and without a bootstrap.
@@ -37,9 +43,18 @@ def _open(path: str | Path, model: OwnModel) -> Job:
             make_executor(execution, Path(scratch))
     notices = enable_cache()
     check_arithmetic()
-    job = Job(config)
+    job = Job(config, only)
     job.warnings += notices
     return job
+
+
+def estimate_source(job: Job) -> Earlier | None:
+    """Return the folder that a job takes its estimate from, after checking that it is this job's estimate."""
+    if not (folder := job.config.estimate_folder):
+        return None
+    source = Earlier(folder, Dependencies(job))
+    source.require_estimate()
+    return source
 
 
 class Checked(NamedTuple):
@@ -50,34 +65,41 @@ class Checked(NamedTuple):
     """A rough estimate of the peak memory, on the config's own grids."""
 
 
-def check(config: str | Path, *, model: OwnModel = None) -> Checked:
+def check(config: str | Path, *, model: OwnModel = None, overrides: Overrides = None) -> Checked:
     """Validate a config and its tables, and estimate its memory, without solving anything.
 
     Args:
         config: The config file.
         model: Your own model's class, in place of the config's `model` line.
+        overrides: Values that replace the file's, by keys such as `params.benefit`.
 
     Raises:
         InputError: The config or a table cannot be used, or the job cannot fit in memory.
     """
-    job = _open(config, model)
+    job = open_job(read_config(config, model, overrides))
+    estimate_source(job)
     return Checked(job.warnings, job.peak_memory())
 
 
-def load_model(config: str | Path, *, estimate: str | Path | None = None, model: OwnModel = None) -> Model:
+def load_model(
+    config: str | Path, *, estimate: str | Path | None = None, model: OwnModel = None, overrides: Overrides = None
+) -> Model:
     """Return the model of a config, on grids refined until they meet `numerics.grid_tolerance`.
 
     Args:
         config: The config file. If it has an `[estimate]` section, the model is at the starting values.
-        estimate: A results folder of that config, to get the model at its estimate instead.
+        estimate: A results folder of that config, to get the model at its estimate instead. The default is the
+            config's `estimate_from`.
         model: Your own model's class, in place of the config's `model` line.
+        overrides: Values that replace the file's, by keys such as `params.benefit`.
     """
-    job = _open(config, model)
+    job = open_job(read_config(config, model, overrides))
     job.peak_memory()
     loaded = job.study.model
-    if estimate is not None:
-        state = state_folder(Path(estimate), job.config.fingerprint())
-        fit = Fitted(job, state, read_record(Path(estimate))["stages"]).fit
+    if (folder := estimate or job.config.estimate_folder) is not None:
+        source = Earlier(Path(folder), Dependencies(job))
+        source.require_estimate()
+        fit = Fitted(job, source.state, source.stages).fit
         loaded = fit.model(fit.values)
     if loaded is None:
         raise InputError(f"The {job.config.values.model} model has no equilibrium to load. Use `run`.")
@@ -91,45 +113,60 @@ def run(
     force: bool = False,
     progress: bool = True,
     model: OwnModel = None,
+    overrides: Overrides = None,
 ) -> Results:
-    """Run every stage that a config asks for, and write its tables and report. Run again, it resumes.
+    """Run every stage that a config asks for, and write its tables and report.
+
+    Run again, it keeps what still holds after any edits, and computes the rest.
 
     Args:
         config: The config file.
         out: The results folder.
-        force: Remove what jaxsearch wrote in `out` and start anew, even if that came from another config.
+        force: Remove what jaxsearch wrote in `out` and start anew, even if that discards an estimate.
         progress: Show progress on standard error.
         model: Your own model's class, in place of the config's `model` line.
+        overrides: Values that replace the file's, by keys such as `params.benefit`.
 
     Raises:
         InputError: The config, a table or the folder cannot be used.
         ConvergenceError: A stage failed. The earlier ones are stored, with a report.
     """
-    compiled, folder = compilations(), Path(out)
     with progress_module.showing(progress):
-        job = _open(config, model)
+        job = open_job(read_config(config, model, overrides))
         job.peak_memory()
-        with locked(folder), remembering():
-            store = Store.open(folder, record_header(job.config), force)
-            try:
-                run_stages(job, store)
-            except JaxsearchError as error:
-                store.record["error"] = str(error)
-                _finish(store, "failed", compiled)
-                raise
-            _finish(store, "done", compiled)
-            return store.results
+        run_job(job, Path(out), force, estimate_source(job))
+    return Results(Path(out), read_record(Path(out)))
+
+
+def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None:
+    """Bring a folder up to date with a job, taking the estimate from `source` if there is one."""
+    compiled = compilations()
+    if source and force and source.folder.resolve() == folder.resolve():
+        raise InputError(f"estimate_from names {folder}, whose estimate --force would remove. Choose another --out.")
+    with locked(folder), remembering():
+        store = open_store(folder, Dependencies(job), force)
+        try:
+            if source:
+                take_estimate(store, source)
+            Pipeline(job, store).run()
+        except JaxsearchError as error:
+            store.record["error"] = str(error)
+            _finish(store, "failed", compiled)
+            raise
+        _finish(store, "done", compiled)
 
 
 def _finish(store: Store, status: str, compiled_before: int) -> None:
-    store.record["compilations"] = compilations() - compiled_before
-    store.save(status)
-    store.write(report_files(store.results))
+    store.record |= {"status": status, "compilations": compilations() - compiled_before}
+    store.save()
+    store.write_report(report_files(store.results))
 
 
 def rebuild_report(folder: str | Path) -> Path:
     """Write the report and the LaTeX tables again, from stored results alone."""
-    results = load_results(folder)
-    with locked(results.folder):
-        Store(results.folder, read_record(results.folder)).write(report_files(results))
-    return results.folder / "report.html"
+    folder = Path(folder)
+    read_record(folder)
+    with locked(folder):
+        store = Store(folder, read_record(folder))
+        store.write_report(report_files(store.results))
+    return folder / REPORT

@@ -10,32 +10,33 @@ from jaxsearch.runner.caveats import mark_intervals
 from jaxsearch.runner.cluster import run_jobs
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.intervals import interval_table
-from jaxsearch.runner.replications import Chunks, Replications
+from jaxsearch.runner.replications import Draws, Replications
 from jaxsearch.runner.store import Store
 
 
 def bootstrap_stage(fitted: Fitted, store: Store) -> Stage:
     """Run the replications that the folder lacks, and return intervals on parameters and outcomes."""
-    config, chunks = fitted.job.config, Chunks(store.state)
+    config, stored = fitted.job.config, Draws(fitted)
     count = config.values.bootstrap.replications
-    if missing := chunks.missing(count):
-        if len(missing) < count:
-            progress.say(f"  {count - len(missing)} of {count} replications are already done")
+    estimated = len(stored.parameters.done() & set(range(count)))
+    if estimated:
+        progress.say(f"  the parameters of {estimated} of {count} replications are kept")
+    if missing := stored.missing(count):
         with progress.bar("replications", count, count - len(missing)) as bar:
             if config.values.execution.executor == "inline":
-                Replications(fitted).run(missing, chunks, bar.update)
+                Replications(fitted).run(missing, stored, bar.update)
             else:
-                run_jobs(config, store.folder, store.record["fingerprint"], chunks, bar.update)
-    stage = _summarise(fitted, chunks, count)
-    stage.facts["computed"] = len(missing)
+                run_jobs(config, store.folder, store.record["fingerprint"], stored, bar.update)
+    stored.remove_outdated()
+    stage = _summarise(fitted, stored, count)
+    stage.facts["computed"] = count - estimated
     return stage
 
 
-def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
+def _summarise(fitted: Fitted, stored: Draws, count: int) -> Stage:
     settings, level = fitted.job.config.values.bootstrap, fitted.job.config.values.intervals.level
-    log = pd.DataFrame(
-        {name: chunks.read(name, count) for name in ("replication", "converged", "residual", "gradients")}
-    )
+    columns = ("replication", "converged", "residual", "gradients")
+    log = pd.DataFrame({name: stored.parameters.read(name, range(count)) for name in columns})
     resampler = fitted.fit.resampler(settings)
     good = log["converged"].to_numpy()
     failed = int(np.sum(~good))
@@ -53,14 +54,14 @@ def _summarise(fitted: Fitted, chunks: Chunks, count: int) -> Stage:
     if (good.sum() + 1) * (1 - level) / 2 < 1 - 1e-9:
         stage.warnings.append(f"{good.sum()} replications are too few for {level:.0%} intervals, which are too narrow.")
 
-    draws = chunks.read("parameters", count)[good]
+    draws = stored.parameters.read("parameters", range(count))[good]
     stage.tables |= {f"bootstrap/{name}": table for name, table in fitted.fit.bootstrap_tables(draws, level).items()}
     by_name = pd.DataFrame(draws, columns=list(fitted.fit.names))
     stage.tables["bootstrap/draws"] = pd.concat([pd.Series(np.flatnonzero(good), name="replication"), by_name], axis=1)
 
     unsolved, centre = {}, fitted.outcomes(fitted.fit.values)
     for name, table in centre.items():
-        draws = chunks.read(f"table {name}", count)[good]
+        draws = stored.table(name, count)[good]
         if np.isfinite(table.flat()).any() and (lost := int(np.isnan(draws).all(axis=1).sum())):
             unsolved[name.partition(".")[0] if "." in name else "baseline"] = lost
         summary = summarise_draws(draws, level)

@@ -5,8 +5,9 @@ Workers share nothing but the results folder. Each reads the config and the stor
 
 import itertools
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -14,12 +15,13 @@ from jaxsearch import progress
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.results import read_record
 from jaxsearch.runner.config import Config, read_config
+from jaxsearch.runner.dependencies import Dependencies, digest
 from jaxsearch.runner.devices import enable_cache, request_cpu_devices
 from jaxsearch.runner.executors import job_count, left_the_queue, make_executor, submit, unfinished
 from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.job import Job
-from jaxsearch.runner.replications import Chunks, Replications
-from jaxsearch.runner.store import state_folder
+from jaxsearch.runner.replications import Draws, Replications
+from jaxsearch.runner.store import make_fingerprint, state_folder
 
 __all__ = ["make_executor", "run_jobs", "work"]
 
@@ -27,25 +29,36 @@ _POLL_SECONDS = 1.0
 _POLLS_A_QUERY = 30
 
 
-def work(config_path: Path, folder: Path, fingerprint: str, replications: Sequence[int]) -> None:
+def work(
+    config_path: Path,
+    folder: Path,
+    fingerprint: str,
+    replications: Sequence[int],
+    overrides: Mapping[str, Any] | None = None,
+) -> None:
     """Compute some replications. A job that is queued again skips those that it finished."""
-    config, state = read_config(config_path), state_folder(folder, fingerprint)
-    if config.fingerprint() != fingerprint or (record := read_record(folder))["fingerprint"] != fingerprint:
-        raise InputError(f"{config_path} or its data changed after this job was submitted.")
+    config, record = read_config(config_path, overrides=overrides), read_record(folder)
     execution = config.values.execution
     request_cpu_devices(execution.devices or (1 if execution.executor == "local" else None))
     enable_cache()
-    chunks = Chunks(state)
-    missing = sorted(set(replications) & set(chunks.missing(max(replications) + 1)))
-    Replications(Fitted(Job(config), state, record["stages"])).run(missing, chunks, lambda _: None)
+    job = Job(config)
+    if not fingerprint == record["fingerprint"] == make_fingerprint(digest(Dependencies(job).keys), fingerprint):
+        raise InputError(f"{config_path} or its data changed after this job was submitted.")
+    fitted = Fitted(job, state_folder(folder, fingerprint), record["stages"])
+    draws = Draws(fitted)
+    missing = sorted(set(replications) & set(draws.missing(max(replications) + 1)))
+    Replications(fitted).run(missing, draws, lambda _: None)
 
 
-def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Chunks, done: Callable[[int], object]) -> None:
+def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Draws, done: Callable[[int], object]) -> None:
     """Submit the missing replications and wait for them. Leaving early cancels the jobs."""
     execution, count = config.values.execution, config.values.bootstrap.replications
     missing, logs = chunks.missing(count), state_folder(folder.resolve(), fingerprint) / "jobs"
     shares = np.array_split(missing, min(job_count(execution), len(missing)))
-    calls = [(work, config.path.resolve(), folder.resolve(), fingerprint, share.tolist()) for share in shares]
+    calls = [
+        (work, config.path.resolve(), folder.resolve(), fingerprint, share.tolist(), config.overrides)
+        for share in shares
+    ]
     jobs, ended = submit(execution, logs, calls), False
     progress.say(f"  submitted {len(jobs)} jobs; their logs are in {logs}")
     try:

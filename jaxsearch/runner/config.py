@@ -1,12 +1,11 @@
 """Reading a config, with errors that name the key."""
 
-import hashlib
-import json
+import os
 import re
 import tomllib
 import unicodedata
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, get_args
 
@@ -23,6 +22,8 @@ from jaxsearch.models.core.measures import Total
 from jaxsearch.models.core.policy import Optimize
 from jaxsearch.models.core.scenarios import Change, Name, Selection
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.results import read_record
+from jaxsearch.runner.overrides import with_overrides
 from jaxsearch.runner.plugins import checked_class, code_digest, find_class
 from jaxsearch.settings import Settings
 
@@ -109,6 +110,8 @@ class Shared(Settings):
     """The report's heading."""
     notes: list[str] = []
     """Sentences for the top of the report."""
+    estimate_from: str | None = None
+    """A results folder whose estimate to use. It also gives the keys of that estimation which this config omits."""
     data: dict[str, Annotated[DataFile, BeforeValidator(lambda x: {"file": x} if isinstance(x, str) else x)]] = {}
     counterfactual: list[Counterfactual] = []
     derivative: list[Derivative] = []
@@ -129,6 +132,8 @@ class Config:
     """The digest of the code of a user's model."""
     warnings: tuple[str, ...] = ()
     """What had to be guessed in reading the file."""
+    overrides: Mapping[str, Any] = field(default_factory=dict)
+    """The keys that were set from outside the file."""
 
     def section(self, name: str) -> Any:
         """Return a section, or None if the config or the model lacks it."""
@@ -136,7 +141,12 @@ class Config:
 
     def file(self, table: str) -> Path:
         """Return the file of a table."""
-        return self.path.parent / Path(self.values.data[table].file.replace("\\", "/")).expanduser()
+        return _beside(self.path, self.values.data[table].file)
+
+    @property
+    def estimate_folder(self) -> Path | None:
+        """The results folder that the estimate is taken from."""
+        return _beside(self.path, self.values.estimate_from) if self.values.estimate_from else None
 
     def inputs(self) -> Inputs:
         """Return what the model reads."""
@@ -151,17 +161,17 @@ class Config:
         hashes = {name: file_hash(self.file(name)) for name in self.values.data}
         return hashes | ({"model code": self.code} if self.code else {})
 
-    def fingerprint(self) -> str:
-        """Return a digest of the data and of every setting that a stored result depends on."""
-        neutral: Any = {
-            "title": True,
-            "notes": True,
-            "execution": True,
-            "bootstrap": {"replications", "batch_size", "memory_gb"},
-            "data": {"__all__": {"file"}},
-        }
-        content = [self.values.model_dump(exclude=neutral, exclude_defaults=True), self.input_hashes()]
-        return hashlib.sha256(json.dumps(content, sort_keys=True, default=str).encode()).hexdigest()
+
+def _beside(config: Path, name: str) -> Path:
+    return config.parent / Path(name.replace("\\", "/")).expanduser()
+
+
+def relative_path(path: Path, start: Path) -> str:
+    """Return the way from a folder to a path, which holds when both are moved together."""
+    try:
+        return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
+    except ValueError:
+        return path.resolve().as_posix()
 
 
 def schema(family: Family) -> type[Settings]:
@@ -174,28 +184,65 @@ def schema(family: Family) -> type[Settings]:
     return create_model("Config", __base__=Shared, **sections)
 
 
-def read_config(path: str | Path, model: type[FixedPointModel] | None = None) -> Config:
+def recorded_values(family: Family, recorded: Mapping[str, Any], defaults: bool = True) -> dict[str, Any]:
+    """Return the config of a stored run with the keys added since, or without any key that has its default."""
+    try:
+        return schema(family).model_validate(recorded).model_dump(exclude_defaults=not defaults)
+    except ValidationError:
+        return dict(recorded)
+
+
+def read_config(
+    path: str | Path, model: type[FixedPointModel] | None = None, overrides: Mapping[str, Any] | None = None
+) -> Config:
     """Read and validate a config file, without reading its tables. `model` takes the place of its `model` line."""
     path = Path(path)
     raw, warnings = _parse(path)
     try:
+        raw = with_overrides(raw, overrides or {})
         if model is not None:
             raw["model"] = f"class {checked_class(model).__name__}"
         elif not isinstance(raw.get("model"), str):
             raise InputError(f'it has no model = "..." line above its first section. {suggest("", model_names())}')
         own = model or (None if raw["model"] in model_names() else find_class(raw["model"], path.parent))
         family = custom_family(own) if own else find_family(raw["model"])
-        kind = schema(family)
-        try:
-            config = Config(path, family, kind.model_validate(raw), code_digest(own) if own else None, warnings)
-        except ValidationError as error:
-            raise InputError("\n  ".join(_explain(kind, problem) for problem in error.errors()[:5])) from None
-        _check_links(config)
+        if isinstance(source := raw.get("estimate_from"), str):
+            raw |= _inherited(raw, family, _beside(path, source))
+        code = code_digest(own) if own else None
+        config = checked_config(Config(path, family, raw, code, warnings, dict(overrides or {})))
         if model and config.values.execution.executor != "inline":
             raise InputError('worker processes find a model by its name. Write model = "file.py:Class" in the config.')
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
     return config
+
+
+def checked_config(unchecked: Config) -> Config:
+    """Validate a config whose `values` are still a dict."""
+    kind = schema(unchecked.family)
+    try:
+        config = replace(unchecked, values=kind.model_validate(unchecked.values))
+    except ValidationError as error:
+        raise InputError("\n  ".join(_explain(kind, problem) for problem in error.errors()[:5])) from None
+    _check_links(config)
+    return config
+
+
+def _inherited(raw: Mapping[str, Any], family: Family, folder: Path) -> dict[str, Any]:
+    """Return the sections that an estimate depends on, filled up from the folder that it is taken from."""
+    try:
+        recorded = read_record(folder)["config"]
+    except InputError as error:
+        raise InputError(f"estimate_from: {error}") from None
+    if recorded["model"] != raw["model"] and {recorded["model"], raw["model"]} & set(model_names()):
+        raise InputError(f"estimate_from: {folder} holds results of the model {recorded['model']!r}.")
+    recorded = recorded_values(family, recorded, defaults=False)
+    names = [name for name in family.sections if name not in (*family.later, "bootstrap")]
+    return {
+        name: recorded[name] | raw.get(name, {})
+        for name in names
+        if isinstance(recorded.get(name), dict) and isinstance(raw.get(name, {}), dict)
+    }
 
 
 _STRAY_SPACE = re.compile(r"""("(?:[^"\\]|\\.)*"|'[^']*'|#[^\n]*)|\xa0""", re.DOTALL)
@@ -211,7 +258,7 @@ def _parse(path: Path) -> tuple[dict[str, Any], tuple[str, ...]]:
     text = _STRAY_SPACE.sub(lambda found: found[1] or " ", text)
     try:
         # Labels are compared in composed form, as the tables' are. File names stay as typed.
-        files = {key: value for key, value in tomllib.loads(text).items() if key in ("model", "data")}
+        files = {key: value for key, value in tomllib.loads(text).items() if key in ("model", "data", "estimate_from")}
         return tomllib.loads(unicodedata.normalize("NFC", text)) | files, warnings
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}. Text needs straight quotes, and paths take /.") from None

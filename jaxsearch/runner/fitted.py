@@ -1,6 +1,7 @@
 """A finished estimation, as later stages and worker processes rebuild it from the results folder."""
 
-from collections.abc import Mapping
+import copy
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,8 +16,7 @@ from jaxsearch.models.core.scenarios import counterfactual_tables, derivative_ta
 from jaxsearch.runner.job import Job, Scenario
 from jaxsearch.runner.search import measure_names
 from jaxsearch.runner.stages import scenario_jacobian
-
-ESTIMATE_FILE = "estimate.npz"
+from jaxsearch.runner.store import ESTIMATE_FILE
 
 
 class Fitted:
@@ -29,7 +29,7 @@ class Fitted:
             raise InputError(
                 f"{state.parents[1]} holds no converged estimate of {job.config.path} and its present data."
             )
-        self.job, self.stages = job, stages
+        self.job, self.state, self.stages = job, state, stages
         with np.load(state / ESTIMATE_FILE) as stored:
             self.fit = job.study.estimator.restore(dict(stored))
 
@@ -47,6 +47,12 @@ class Fitted:
     @cached_property
     def _scenarios(self) -> list[Scenario]:
         return self.job.scenarios(self.stages)
+
+    def with_scenarios(self, names: Collection[str | None]) -> "Fitted":
+        """Return this estimate with the outcomes of the baseline and of these scenarios alone."""
+        fewer = copy.copy(self)
+        fewer._scenarios = [scenario for scenario in self.job.scenarios(self.stages) if scenario.name in names]
+        return fewer
 
     def outcomes(self, values: NDArray) -> Tables:
         """Return the tables that get intervals, NaN where a solve fails. A scenario's are named `<name>.<table>`."""

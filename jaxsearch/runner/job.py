@@ -35,18 +35,22 @@ class Scenario:
 
 
 class Job:
-    """Everything that can be known about a run before it starts."""
+    """Everything that can be known about a run before it starts. `only` leaves out every scenario but one."""
 
-    def __init__(self, config: Config) -> None:
-        self.config, values = config, config.values
+    def __init__(self, config: Config, only: str | None = None) -> None:
+        self.config, self.only, values = config, only, config.values
         with reader_warnings() as records:
             self.study = config.family.load(config.inputs())
+        self.inputs = config.input_hashes() | dict(self.study.digests)
         self.warnings = [*config.warnings, *(record.getMessage() for record in records), *self.study.warnings]
         self._scenarios = [self._scenario("counterfactual", c.name, c.changes) for c in values.counterfactual]
         for d in values.derivative:
             changes = [Change(param=d.param, where=d.where, scale=1)]
             self._scenarios.append(self._scenario("derivative", d.name, changes, d.jacobian))
-        self.policy = self._policy() if values.optimize else None
+        self._scenarios = [scenario for scenario in self._scenarios if only in (None, scenario.name)]
+        self.policy = self._policy() if values.optimize and not only else None
+        if values.estimate_from and not self.study.estimator:
+            raise InputError(f"{config.path}: estimate_from names {config.estimate_folder}, which has no estimate.")
         if values.bootstrap and not self.study.estimator:
             raise InputError(f"{config.path}: [bootstrap] needs an [estimate] section to repeat.")
         known = [*self.study.model.table_names(), "jacobian"] if values.intervals.tables and self.study.model else []
@@ -59,6 +63,19 @@ class Job:
             return self._scenarios
         optimum = Scenario("counterfactual", self.config.values.optimize.name, self.policy.edits(np.array(best)))
         return [*self._scenarios, optimum]
+
+    def stage_names(self) -> list[str]:
+        """Return the stages that the config may need, in order."""
+        values, study = self.config.values, self.study
+        names = ["inputs", *["estimate"] * bool(study.estimator)]
+        if study.model:
+            names += ["baseline", *["optimize"] * bool(self.policy), *(scenario.stage for scenario in self._scenarios)]
+            names += [f"counterfactual {values.optimize.name}"] if self.policy else []
+            names += ["simulate"] * bool(self.config.section("simulate") and self.config.family.simulate)
+        asked = {"counterfactual", f"counterfactual.{self.only}"} if self.only else set()
+        concerned = any(scenario.kind == "counterfactual" for scenario in self._scenarios)
+        names += [name for name, own in study.stages.items() if not asked or (concerned and asked & set(own.reads))]
+        return names + ["bootstrap" if values.bootstrap else "delta"] * bool(study.estimator)
 
     def peak_memory(self) -> float:
         """Return the estimated peak in gigabytes, or refuse a job that cannot fit."""

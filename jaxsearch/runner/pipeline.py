@@ -1,59 +1,67 @@
-"""Running the stages of a config in order, skipping those that the folder already holds."""
+"""Running the stages of a job in order, keeping those that the folder already holds."""
 
-import platform
 import time
 from collections.abc import Callable
-from datetime import UTC, datetime
 from functools import partial
-from importlib.metadata import version
 from typing import Any
-
-import jax
 
 import jaxsearch
 from jaxsearch import progress
-from jaxsearch.errors import ConvergenceError
+from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.inference.search.checkpoint import checkpoints
+from jaxsearch.models.core.model import Model
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.refinement import finer_by
-from jaxsearch.models.core.study import Estimator, Stage
-from jaxsearch.results import FORMAT_VERSION
+from jaxsearch.models.core.study import Estimator, Frames, Resolved, Stage
+from jaxsearch.results import qualified, stage_tables
 from jaxsearch.runner import stages
 from jaxsearch.runner.bootstrap import bootstrap_stage
-from jaxsearch.runner.config import Config
 from jaxsearch.runner.devices import compilations, release_programs_if_crowded
-from jaxsearch.runner.fitted import ESTIMATE_FILE, Fitted
+from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.intervals import delta_stage
-from jaxsearch.runner.job import Job
+from jaxsearch.runner.job import Job, Scenario
+from jaxsearch.runner.reuse import replace_estimate
 from jaxsearch.runner.search import search_stage
-from jaxsearch.runner.store import Store, write_arrays
+from jaxsearch.runner.store import ESTIMATE_FILE, Store, array_bytes
 
 
-def record_header(config: Config) -> dict[str, Any]:
-    """Return what `run.json` says about a run before any stage."""
-    libraries = {name: version(name) for name in ("jax", "jaxlib", "equinox", "optax", "numpy", "scipy", "pandas")}
-    device = jax.local_devices()[0]
-    return {
-        "format_version": FORMAT_VERSION,
-        "status": "running",
-        "error": None,
-        "started": datetime.now(UTC).isoformat(timespec="seconds"),
-        "config": config.values.model_dump(),
-        "fingerprint": config.fingerprint(),
-        "inputs": config.input_hashes(),
-        "versions": {"jaxsearch": jaxsearch.__version__, "python": platform.python_version()} | libraries,
-        "device": {"platform": device.platform, "kind": device.device_kind, "count": jax.local_device_count()},
-    }
+class Pipeline:
+    """A job on its way through a store, from which `open_store` has dropped what is outdated."""
 
+    def __init__(self, job: Job, store: Store) -> None:
+        self.job, self.store, self.planned = job, store, job.stage_names()
 
-def run_stages(job: Job, store: Store) -> None:
-    """Run every stage that is not finished. The first failure stops the run."""
-    values, study = job.config.values, job.study
+    def run(self) -> None:
+        """Run every stage that is not finished. The first failure stops the run."""
+        job, study, record = self.job, self.job.study, self.store.record
+        self._commit("inputs", {"converged": True, "warnings": job.warnings}, study.tables)
+        model, fitted, scenarios = study.model, None, list[Scenario]()
+        if study.estimator:
+            fitted = self._fitted(study.estimator)
+            model = fitted.fit.model(fitted.fit.values)
+        if model:
+            model = finer_by(model, self._stage("baseline", partial(stages.baseline_stage, model))["grid_steps"])
+            scenarios = self._scenarios(model)
+        changes = {scenario.name: scenario.edits for scenario in scenarios if scenario.kind == "counterfactual"}
+        resolved = Resolved(model, fitted.fit if fitted else None, changes)
+        for name in filter(self.planned.__contains__, study.stages):
+            self._stage(name, partial(study.stages[name].compute, resolved))
+        if fitted:
+            self._intervals(fitted, [scenario.name for scenario in scenarios])
+        if record["kept"]:
+            progress.say(f"Kept: {listing(record['kept'], 12)}. Computed: {listing(record['computed'], 12) or 'none'}.")
 
-    def stage(name: str, compute: Callable[[], Stage], stale: bool = False) -> dict[str, Any]:
-        if not stale and (entry := store.finished(name)):
-            progress.say(f"{name}: already done")
+    def _stage(
+        self, name: str, compute: Callable[[], Stage], stale: bool = False, extend: bool = False, **facts: Any
+    ) -> dict[str, Any]:
+        """Return a stage's record, after computing it if need be. With `extend`, that adds to its earlier tables."""
+        store = self.store
+        if (entry := store.finished(name)) and not stale:
+            progress.say(f"{name}: kept")
+            store.record["kept"].append(name)
             return entry
-        progress.say(f"{name}")
+        progress.say(name)
+        store.withdraw_report()
         release_programs_if_crowded()
         clock, compiled = time.perf_counter(), compilations()
         try:
@@ -61,41 +69,89 @@ def run_stages(job: Job, store: Store) -> None:
         except ConvergenceError as error:
             found = Stage(failure=str(error))
         cost = {"seconds": round(time.perf_counter() - clock, 3), "compilations": compilations() - compiled}
-        outcome = {"converged": not found.failure, "failure": found.failure, "warnings": found.warnings}
-        store.commit(name, found.facts | cost | outcome, found.tables)
+        warnings = list(dict.fromkeys((entry["warnings"] if entry and extend else []) + found.warnings))
+        outcome = {"converged": not found.failure, "failure": found.failure, "warnings": warnings}
+        store.record["computed"].append(name)
+        self._commit(name, found.facts | facts | cost | outcome, found.tables, extend and not found.failure)
         if found.failure:
             raise ConvergenceError(
                 f"The {name} stage did not converge. {found.failure}\nFinished stages are in {store.folder}."
             )
         progress.say(f"  done in {cost['seconds']:.1f} s")
-        return store.record["stages"][name]
+        return store.stages[name]
 
-    def estimate(estimator: Estimator) -> Stage:
-        with checkpoints(store.state / "rounds"):
-            found, arrays = estimator.estimate()
-        write_arrays(store.state / ESTIMATE_FILE, arrays)
+    def _commit(self, stage: str, entry: dict[str, Any], tables: Frames, extend: bool = False) -> None:
+        """Store a stage. No table ever replaces another stage's, even where file names ignore case."""
+        reserved = {name.casefold() for name in self.job.study.reserved_tables if stage != "baseline"}
+        for name in (name for name in tables if name.casefold() in reserved):
+            entry["warnings"].append(f"The model has a table {name}, so this stage's is {qualified(stage, name)}.")
+        tables = {qualified(stage, name) if name.casefold() in reserved else name: x for name, x in tables.items()}
+        owners = {x.casefold(): other for other, e in self.store.stages.items() if other != stage for x in e["tables"]}
+        for name in (name for name in tables if name.casefold() in owners):
+            raise InputError(f"The stages {owners[name.casefold()]} and {stage} both have a table {name}. Rename it.")
+        self.store.commit(stage, entry | {"version": jaxsearch.__version__}, tables, extend)
+        self.store.arrange(self.planned)
+
+    def _fitted(self, estimator: Estimator) -> Fitted:
+        store, level = self.store, self.job.config.values.intervals.level
+        stale = not (store.state / ESTIMATE_FILE).is_file()
+        if not stale and (entry := store.finished("estimate")) and entry["level"] != level:
+            tables = stage_tables(store.results, "estimate")
+            if stale := "estimates" in tables and "lower" in tables["estimates"]:
+                progress.say("estimate: its intervals need another level, so its last round is repeated")
+        entry = self._stage("estimate", partial(self._estimate, estimator), stale, level=level)
+        if entry["version"] != jaxsearch.__version__:
+            kept = f"The estimate is that of jaxsearch {entry['version']}. --force estimates again with this version."
+            store.stages["inputs"]["warnings"] = [*self.job.warnings, kept]
+        return Fitted(self.job, store.state, store.stages)
+
+    def _estimate(self, estimator: Estimator) -> Stage:
+        try:
+            with checkpoints(self.store.state / "rounds"):
+                found, arrays = estimator.estimate()
+        except ConvergenceError as error:
+            found, arrays = Stage(failure=str(error)), {}
+        if not found.failure:
+            replace_estimate(self.store, array_bytes(arrays))
+            return found
+        self.store.drop([name for name in self.store.stages if name != "inputs"])
+        if (start := self.job.study.model) and not (solution := solved(start)).converged:
+            reason = start.explain_failure(solution)
+            if reason not in found.failure:
+                found.failure = f"The model's own solve fails at the starting values. {reason} {found.failure}"
         return found
 
-    store.commit("inputs", {"converged": True, "warnings": job.warnings}, study.tables)
-    model, fitted = study.model, None
-    if study.estimator:
-        stage("estimate", partial(estimate, study.estimator), stale=not (store.state / ESTIMATE_FILE).is_file())
-        fitted = Fitted(job, store.state, store.record["stages"])
-        model = fitted.fit.model(fitted.fit.values)
-    if model:
-        model = finer_by(model, stage("baseline", partial(stages.baseline_stage, model))["grid_steps"])
-        if values.optimize:
-            stage("optimize", partial(search_stage, model, values.optimize))
-        grid_steps, scenarios = {}, job.scenarios(store.record["stages"])
+    def _scenarios(self, model: Model) -> list[Scenario]:
+        if self.job.policy:
+            self._stage("optimize", partial(search_stage, model, self.job.config.values.optimize))
+        steps, scenarios = {}, self.job.scenarios(self.store.stages)
         for scenario in scenarios:
             compute = stages.counterfactual_stage if scenario.kind == "counterfactual" else stages.derivative_stage
-            grid_steps[scenario.name] = stage(scenario.stage, partial(compute, model, scenario))["grid_steps"]
-        if job.config.section("simulate") and job.config.family.simulate:
-            stage("simulate", partial(stages.simulation_stage, job, model, scenarios, grid_steps))
-    for name, own in study.stages.items():
-        stage(name, partial(own, model, fitted.fit if fitted else None))
-    if fitted and values.bootstrap:
-        stored = store.record["stages"].get("bootstrap", {}).get("replications")
-        stage("bootstrap", partial(bootstrap_stage, fitted, store), stale=stored != values.bootstrap.replications)
-    elif fitted and fitted.has_outcomes and fitted.fit.nudges() is not None:
-        stage("delta", partial(delta_stage, fitted))
+            steps[scenario.name] = self._stage(scenario.stage, partial(compute, model, scenario))["grid_steps"]
+        if "simulate" in self.planned:
+            names = [scenario.name for scenario in scenarios if scenario.kind == "counterfactual"]
+            covered = self._covered("simulate")
+            lacking = [x for x in scenarios if x.name in names and x.name not in (covered or ())]
+            simulate = partial(stages.simulation_stage, self.job, model, lacking, steps, covered is None)
+            self._stage("simulate", simulate, covered is None or bool(lacking), covered is not None, scenarios=names)
+        return scenarios
+
+    def _covered(self, stage: str, general_warnings: list[str] | None = None) -> list[str] | None:
+        """Return the scenarios whose tables a stage holds, or None if it has to start over."""
+        entry = self.store.finished(stage)
+        if not entry or entry.get("version") != jaxsearch.__version__:
+            return None
+        # A warning may be about a scenario that has since been dropped.
+        doubtful = entry.get("trimmed") and set(entry["warnings"]) - set(general_warnings or ())
+        return None if doubtful else entry["scenarios"]
+
+    def _intervals(self, fitted: Fitted, names: list[str]) -> None:
+        stage = self.planned[-1]
+        covered = self._covered(stage, fitted.warnings())
+        lacking = [name for name in names if name not in (covered or ())]
+        stale = covered is None or bool(lacking)
+        if stage == "bootstrap":
+            self._stage(stage, partial(bootstrap_stage, fitted, self.store), stale, scenarios=names)
+        elif fitted.has_outcomes and fitted.fit.nudges() is not None:
+            delta = partial(delta_stage, fitted.with_scenarios(lacking))
+            self._stage(stage, delta, stale, covered is not None, scenarios=names)

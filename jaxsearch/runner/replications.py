@@ -1,19 +1,22 @@
 """Computing bootstrap replications in chunks, one file a chunk."""
 
-import zipfile
+import shutil
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
 
+import jaxsearch
 from jaxsearch.errors import InputError
+from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
 from jaxsearch.models.core.study import Resampler
 from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
+from jaxsearch.runner.chunks import TABLE, Chunks
+from jaxsearch.runner.dependencies import Dependencies, digest
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.store import write_arrays
+from jaxsearch.runner.store import ESTIMATE_FILE, PARAMETER_DRAWS
 
 _LARGEST_HOST_BATCH, _LARGEST_BATCH = 32, 256
 _LEAST_CHUNK = 8
@@ -21,42 +24,57 @@ _LEAST_CHUNK = 8
 _OVERDRAFT = 8
 
 
-class Chunks:
-    """The finished replications of a run."""
+# The entries of a replication past the named parameters, which only serve to rebuild its model.
+_UNNAMED = "unnamed"
 
-    def __init__(self, state: Path) -> None:
-        self.folder, self._seen = state / "bootstrap", dict[Path, NDArray]()
 
-    def scan(self) -> dict[Path, NDArray]:
-        """Return the replications in each file. A damaged file counts as not done."""
-        for path in sorted(set(self.folder.glob("*.npz")) - self._seen.keys()):
-            try:
-                with np.load(path) as chunk:
-                    self._seen[path] = chunk["replication"]
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
-                continue
-        return self._seen
+class Draws:
+    """The stored replications of a run: their parameters, and apart from them the outcomes of each scenario.
+
+    Each scenario's folder is named by what it depends on, so a new or edited one starts empty, and is filled from the
+    parameters without estimating again.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._named, self._root = len(fitted.fit.names), fitted.state / "outcomes"
+        self._unnamed = [_UNNAMED] * (len(fitted.fit.values) > self._named)
+        self.parameters = Chunks(fitted.state / PARAMETER_DRAWS, self._unnamed)
+        self.outcomes: dict[str | None, Chunks] = {}
+        """By scenario. The baseline is None."""
+        if fitted.has_outcomes and fitted.job.study.model:
+            needs, estimate = Dependencies(fitted.job), file_hash(fitted.state / ESTIMATE_FILE)
+            shared = [*needs.of_draws(needs.keys), "intervals.tables"]
+            for name in (None, *(scenario.name for scenario in fitted.job.scenarios(fitted.stages))):
+                keys = {key: needs.keys[key] for key in (*shared, *needs.of_scenario(name or "", needs.keys))}
+                self.outcomes[name] = Chunks(self._root / digest([name, keys, estimate, jaxsearch.__version__])[:16])
 
     def missing(self, count: int) -> list[int]:
-        """Return which of the first `count` replications are not done."""
-        return sorted(set(range(count)).difference(*(done.tolist() for done in self.scan().values())))
+        """Return which of the first `count` replications lack their parameters or an outcome."""
+        return sorted(
+            set(range(count)) - self.parameters.done().intersection(*map(Chunks.done, self.outcomes.values()))
+        )
 
-    def write(self, replications: Sequence[int], arrays: dict[str, NDArray]) -> None:
-        """Store a chunk."""
-        name = f"{replications[0]:06}-{replications[-1]:06}-{len(replications)}.npz"
-        write_arrays(self.folder / name, arrays | {"replication": np.array(replications)})
+    def write_parameters(self, replications: Sequence[int], found: dict[str, NDArray]) -> None:
+        """Store the fields of `Replication` for a chunk."""
+        named, unnamed = np.split(found["parameters"], [self._named], axis=1)
+        self.parameters.write(replications, found | {"parameters": named} | dict.fromkeys(self._unnamed, unnamed))
 
-    def read(self, name: str, count: int) -> NDArray:
-        """Return one array of the first `count` replications, in order."""
-        found = None
-        for path, replications in self.scan().items():
-            if (wanted := replications < count).any():
-                with np.load(path) as chunk:
-                    values = chunk[name]
-                found = np.empty((count, *values.shape[1:]), values.dtype) if found is None else found
-                found[replications[wanted]] = values[wanted]
-        assert found is not None, "Replications are read only once they are all done."
-        return found
+    def vectors(self, replications: Sequence[int]) -> NDArray:
+        """Return the vectors from which some stored replications' models are built."""
+        return np.hstack([self.parameters.read(name, replications) for name in ("parameters", *self._unnamed)])
+
+    def table(self, name: str, count: int) -> NDArray:
+        """Return the draws of an outcome table, with a row for each replication."""
+        return self.outcomes[_scenario(name)].read(TABLE + name, range(count))
+
+    def remove_outdated(self) -> None:
+        """Remove the outcomes of scenarios that the config no longer has."""
+        for folder in set(self._root.glob("*")) - {chunks.folder for chunks in self.outcomes.values()}:
+            shutil.rmtree(folder, ignore_errors=True)
+
+
+def _scenario(table: str) -> str | None:
+    return table.partition(".")[0] if "." in table else None
 
 
 class Replications:
@@ -91,17 +109,28 @@ class Replications:
         # A CPU core is fastest on what fits its cache, and a batch runs for as long as its slowest member.
         return 1 if on_cpu() else min(affordable, _LARGEST_BATCH)
 
-    def run(self, replications: Sequence[int], chunks: Chunks, done: Callable[[int], object]) -> None:
-        """Compute and store these replications, reporting the size of each chunk to `done`."""
-        for chunk in _pieces(replications, self.width * -(-_LEAST_CHUNK // self.width)):
+    def run(self, replications: Sequence[int], draws: Draws, done: Callable[[int], object]) -> None:
+        """Compute and store what these replications lack, reporting the size of each chunk to `done`."""
+        estimated, solved = draws.parameters.done(), {name: x.done() for name, x in draws.outcomes.items()}
+        stored = [index for index in replications if index in estimated]
+        size = self.width * -(-_LEAST_CHUNK // self.width)
+
+        def finish(chunk: Sequence[int], vectors: NDArray) -> None:
+            if lacking := [name for name, have in solved.items() if not have.issuperset(chunk)]:
+                tables = self._outcomes(self.fitted.with_scenarios(lacking), vectors)
+                for name in lacking:
+                    draws.outcomes[name].write(chunk, {TABLE + x: tables[x] for x in tables if _scenario(x) == name})
+            done(len(chunk))
+
+        for chunk in _pieces(stored, size):
+            finish(chunk, draws.vectors(chunk))
+        for chunk in _pieces([index for index in replications if index not in estimated], size):
             batches = [self._estimate(batch) for batch in _pieces(chunk, self.width)]
             found = {
                 name: np.concatenate([getattr(b, name) for b in batches])[: len(chunk)] for name in Replication._fields
             }
-            outcomes = self._outcomes(found["parameters"])
-            found["parameters"] = found["parameters"][:, : len(self.fitted.fit.names)]
-            chunks.write(chunk, found | outcomes)
-            done(len(chunk))
+            draws.write_parameters(chunk, found)
+            finish(chunk, found["parameters"])
 
     def _estimate(self, replications: Sequence[int]) -> Replication:
         draws = [self.resampler.draw(replication_generator(self.seed, index)) for index in replications]
@@ -113,9 +142,10 @@ class Replications:
         draws += draws[-1:] * (self._rows - len(draws))
         return map_batch(self.resampler.estimate, np.array(draws), tuple(self.devices))
 
-    def _outcomes(self, parameters: NDArray) -> dict[str, NDArray]:
+    @staticmethod
+    def _outcomes(fitted: Fitted, parameters: NDArray) -> dict[str, NDArray]:
         def one(values: NDArray) -> dict[str, NDArray]:
-            return {f"table {name}": table.flat() for name, table in self.fitted.outcomes(values).items()}
+            return {name: table.flat() for name, table in fitted.outcomes(values).items()}
 
         rows = list(map_threads(one, list(parameters)))
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}

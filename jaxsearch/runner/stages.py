@@ -159,13 +159,15 @@ def _add_jacobian(stage: Stage, scenario: Scenario, held: Model, slopes: Tables)
     stage.tables[f"{scenario.name}/jacobian"] = table.frame(held.labels)[np.ravel(mask)]
 
 
-def simulation_stage(job: Job, model: Model, scenarios: list[Scenario], grid_steps: dict[str, int]) -> Stage:
-    """Simulate the baseline and each counterfactual, all from the baseline's cross-section."""
+def simulation_stage(
+    job: Job, model: Model, scenarios: list[Scenario], grid_steps: dict[str, int], with_baseline: bool
+) -> Stage:
+    """Simulate some counterfactuals, and the baseline if asked, all from the baseline's cross-section."""
     simulate, settings = job.config.family.simulate, job.config.values.simulate
     assert simulate is not None, "A family with a [simulate] section has a simulator."
     baseline = solved(model)
-    tables = dict(simulate(model, baseline, baseline, settings))
-    for scenario in (scenario for scenario in scenarios if scenario.kind == "counterfactual"):
+    tables = dict(simulate(model, baseline, baseline, settings)) if with_baseline else {}
+    for scenario in scenarios:
         changed = changed_model(finer_by(model, grid_steps[scenario.name]), scenario.edits)
         tables |= {f"{scenario.name}/{k}": v for k, v in simulate(changed, solved(changed), baseline, settings).items()}
     return Stage(tables, {"seed": settings.seed})

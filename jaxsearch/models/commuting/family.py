@@ -65,14 +65,24 @@ def _load(inputs: Inputs) -> Study:
 
     stages: dict[str, OwnStage] = {}
     if len(region.zones) > 1:
-        stages["zones"] = lambda *_: zones_stage(region, models())
+        stages["zones"] = OwnStage(lambda _: zones_stage(region, models()))
     if sweep:
         sweep.check(given)
-        stages["sweep"] = lambda *_: sweep.stage(models())
+        stages["sweep"] = OwnStage(lambda _: sweep.stage(models()), ("sweep",))
     if config.estimate and config.params.frechet_shape:
         region.warnings.append("params.frechet_shape is not used: the estimate replaces it.")
+    for key in ("tolerance", "max_gradients"):
+        if config.bootstrap and key in config.bootstrap.model_fields_set:
+            region.warnings.append(f"bootstrap.{key} is not used: each replication estimates as the estimate does.")
     # The shutdown limit does not depend on the Fréchet shape, so a rise can be refused before any estimation.
-    return Study(model, estimator, warnings=region.warnings, stages=stages, estimate_keeps_limits=True)
+    return Study(
+        model,
+        estimator,
+        warnings=region.warnings,
+        stages=stages,
+        estimate_keeps_limits=True,
+        bootstrap_reads=("sweep",),
+    )
 
 
 FAMILY = Family(
@@ -82,4 +92,5 @@ FAMILY = Family(
     load=_load,
     report=figures.sections,
     headline={"locations": ("housing_price", "mean_income", "output"), "welfare": figures.MEASURES},
+    later=("sweep",),
 )

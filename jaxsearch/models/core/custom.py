@@ -24,6 +24,8 @@ from jaxsearch.numerics.fixed_point import fixed_point
 from jaxsearch.results import text_columns
 from jaxsearch.settings import Settings
 
+PROGRAM = "what the model's code reads"
+"""The name of the digest of a user's model as traced, with every number that it takes from anywhere."""
 _FOR_ESTIMATION = ("targets", "correlations", "weights")
 _MOST_CHARTS, _MOST_ROWS = 6, 40
 

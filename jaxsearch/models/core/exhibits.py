@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -121,3 +122,8 @@ class Section:
     title: str
     text: str = ""
     parts: list[Sheet | Panel] = field(default_factory=list)
+
+
+def estimate_level(record: Mapping[str, Any]) -> str:
+    """Return the coverage of the intervals in the estimate's tables. In a stopped run the config's may be newer."""
+    return f"{100 * record['stages']['estimate'].get('level', record['config']['intervals']['level']):g}%"

@@ -13,6 +13,7 @@ from jaxsearch.data.tables import Schema, Source, Table, read_table
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, summarise_draws
 from jaxsearch.models.core.model import Model
+from jaxsearch.models.core.scenarios import Edits
 
 Frames = Mapping[str, pd.DataFrame]
 Arrays = Mapping[str, NDArray]
@@ -138,8 +139,26 @@ class Estimator(abc.ABC):
         """Rebuild the estimate, in this process or in a worker."""
 
 
-OwnStage = Callable[[Any, Fit | None], Stage]
-"""Takes the baseline model, and the estimate behind it if there is one."""
+class Resolved(NamedTuple):
+    """What the shared stages leave for a model's own."""
+
+    model: Any
+    """The baseline, on the grids that it was solved on."""
+    fit: Fit | None
+    counterfactuals: Mapping[str, Edits]
+    """The changes of each counterfactual by its name, the best policy among them."""
+
+
+class OwnStage(NamedTuple):
+    """A stage that only one model has."""
+
+    compute: Callable[[Resolved], Stage]
+    reads: tuple[str, ...] = ()
+    """The sections and keys that it depends on beyond the baseline's, as `simulate.seed` or `data.firm_panel`."""
+
+
+EVERY_COUNTERFACTUAL = ("counterfactual", "optimize")
+"""What a stage reads if it goes through all the counterfactuals."""
 
 
 class Need(NamedTuple):
@@ -168,6 +187,14 @@ class Study:
     """What the estimation, the simulation and those stages allocate. The runner measures the solve itself."""
     estimate_keeps_limits: bool = False
     """Whether a change that is inadmissible at the starting values is also inadmissible at any estimate."""
+    estimate_reads: tuple[str, ...] = ()
+    """The keys within `Family.later` that this estimation depends on after all."""
+    bootstrap_reads: tuple[str, ...] = ()
+    """The sections within `Family.later` that a replication's parameters depend on."""
+    digests: Mapping[str, str] = field(default_factory=dict)
+    """Of whatever the results depend on that is neither in the config nor in its tables."""
+    reserved_tables: Sequence[str] = ()
+    """Names that a user gave to the model's tables. Another stage's table of such a name gets its stage's in front."""
 
     @property
     def checkable(self) -> bool:

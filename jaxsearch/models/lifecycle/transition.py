@@ -7,8 +7,7 @@ import numpy as np
 
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.recent import solved
-from jaxsearch.models.core.scenarios import Edits
-from jaxsearch.models.core.study import Fit, OwnStage, Stage
+from jaxsearch.models.core.study import OwnStage, Resolved, Stage
 from jaxsearch.models.lifecycle import diagnostics
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.models.lifecycle.path import solve_path
@@ -21,18 +20,23 @@ def path_stages(config: Any) -> dict[str, OwnStage]:
     """Return the stage of each path that a config asks for."""
     if not ((settings := config.simulate) and settings.transition_periods):
         return {}
-    known = {scenario.name: scenario for scenario in config.counterfactual}
+    known = [scenario.name for scenario in (*config.counterfactual, config.optimize) if scenario]
     if not known:
-        raise InputError("simulate.transition_periods needs a [[counterfactual]] to lead to.")
+        raise InputError("simulate.transition_periods needs a [[counterfactual]] or [optimize] to lead to.")
     names = list(known) if settings.transitions is None else settings.transitions
     for name in (name for name in names if name not in known):
         raise InputError(f"simulate.transitions names {name!r}, which is no counterfactual. {suggest(name, known)}")
-    return {f"transition {name}": partial(_path_stage, known[name], settings) for name in names}
+    stages = {}
+    for name in names:
+        scenario = "optimize" if config.optimize and name == config.optimize.name else f"counterfactual.{name}"
+        reads = (scenario, "simulate.transition_periods", "simulate.transition_tolerance")
+        stages[f"transition {name}"] = OwnStage(partial(_path_stage, name, settings), reads)
+    return stages
 
 
-def _path_stage(scenario: Any, settings: Simulate, model: Lifecycle, _: Fit | None) -> Stage:
-    initial = solved(model)
-    changed = cast(Lifecycle, Edits(model, scenario.changes).after(model, initial))
+def _path_stage(scenario: str, settings: Simulate, run: Resolved) -> Stage:
+    model, initial = run.model, solved(run.model)
+    changed = cast(Lifecycle, run.counterfactuals[scenario].after(model, initial))
     if not (final := solved(changed)).converged:
         return Stage(failure=f"On the baseline's grid, the path has no end. {changed.explain_failure(final)}")
     periods = cast(int, settings.transition_periods)
@@ -48,7 +52,7 @@ def _path_stage(scenario: Any, settings: Simulate, model: Lifecycle, _: Fit | No
         stage.failure = " ".join(filter(None, problems))
         return stage
     tables = path.tables(changed)
-    stage.tables = {f"{scenario.name}/{name}": table for name, table in tables.items()}
+    stage.tables = {f"{scenario}/{name}": table for name, table in tables.items()}
     stage.warnings += diagnostics.overflow(
         changed, (tables["transition"]["grid_overflow"] / tables["transition"]["output"]).max()
     )

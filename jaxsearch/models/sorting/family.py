@@ -3,7 +3,7 @@
 from functools import partial
 
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, OwnStage, Study
+from jaxsearch.models.core.study import EVERY_COUNTERFACTUAL, Inputs, OwnStage, Study
 from jaxsearch.models.sorting import figures
 from jaxsearch.models.sorting.estimation import SortingEstimator
 from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
@@ -12,6 +12,8 @@ from jaxsearch.models.sorting.settings import Estimate, Numerics, Params, Simula
 from jaxsearch.models.sorting.stages import cycle_stage, paths_stage, stability_stage
 
 _FOR_ESTIMATION = ("targets", "weights")
+_PATHS = ("simulate.transition_periods", "simulate.impulse")
+_CYCLE = ("data.shocks", *(key for name in Simulate.model_fields if (key := f"simulate.{name}") not in _PATHS))
 
 
 def _load(inputs: Inputs) -> Study:
@@ -21,17 +23,19 @@ def _load(inputs: Inputs) -> Study:
     estimator = SortingEstimator(inputs, model, sampling, states) if config.estimate else None
     stages: dict[str, OwnStage] = {}
     if len(model.locations) > 1:
-        stages["stability"] = partial(stability_stage, config)
+        stages["stability"] = OwnStage(partial(stability_stage, config), EVERY_COUNTERFACTUAL)
     if sampling:
-        stages["cycle"] = partial(cycle_stage, config, sampling, states)
+        stages["cycle"] = OwnStage(partial(cycle_stage, config, sampling, states), (*_CYCLE, *EVERY_COUNTERFACTUAL))
     warnings = []
     if settings and settings.transition_periods:
-        stages["paths"] = partial(paths_stage, config)
-        if settings.impulse is None and not config.counterfactual:
+        stages["paths"] = OwnStage(partial(paths_stage, config), (*_PATHS, *EVERY_COUNTERFACTUAL))
+        if settings.impulse is None and not (config.counterfactual or config.optimize):
             warnings.append("simulate.transition_periods is not used without simulate.impulse or a counterfactual.")
     periods = 0 if not sampling else settings.periods if states is None else len(states)
     start = estimator.starting_model() if estimator else model
-    return Study(start, estimator, warnings=warnings, stages=stages, needs=needs(config, model, sampling, periods))
+    reads = _CYCLE if estimator and any(row.table == "moments" for row in estimator.rows) else ()
+    memory = needs(config, model, sampling, periods)
+    return Study(start, estimator, warnings=warnings, stages=stages, needs=memory, estimate_reads=reads)
 
 
 FAMILY = Family(
@@ -39,6 +43,7 @@ FAMILY = Family(
     tables=("locations", "moves", "shocks", *_FOR_ESTIMATION),
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
     load=_load,
+    later=("simulate", "data.shocks"),
     report=figures.sections,
     scenario_panels=figures.scenario_panels,
     headline={

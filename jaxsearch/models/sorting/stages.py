@@ -11,8 +11,7 @@ from numpy.typing import NDArray
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import evaluate_outcomes
 from jaxsearch.models.core.recent import solved
-from jaxsearch.models.core.scenarios import Edits
-from jaxsearch.models.core.study import Fit, Stage
+from jaxsearch.models.core.study import Resolved, Stage
 from jaxsearch.models.sorting.cycle import STATISTICS, Cycle, Sampling, simulate
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.shocks import draw_histories
@@ -28,21 +27,21 @@ run_cycle: Callable[..., Cycle] = eqx.filter_jit(simulate)
 run_transition: Callable[..., Path] = eqx.filter_jit(transition)
 
 
-def _scenarios(config: Any, model: Sorting) -> Iterator[tuple[str, Sorting, SteadyState]]:
-    baseline = solved(model)
-    yield BASELINE, model, baseline
-    for scenario in config.counterfactual:
-        changed = cast(Sorting, Edits(model, scenario.changes).after(model, baseline))
-        yield scenario.name, changed, solved(changed)
+def _scenarios(run: Resolved) -> Iterator[tuple[str, Sorting, SteadyState]]:
+    baseline = solved(run.model)
+    yield BASELINE, run.model, baseline
+    for name, edits in run.counterfactuals.items():
+        changed = cast(Sorting, edits.after(run.model, baseline))
+        yield name, changed, solved(changed)
 
 
 def _locations(model: Sorting, solution: SteadyState) -> pd.DataFrame:
     return evaluate_outcomes(model, solution)["locations"].frame(model.labels)
 
 
-def stability_stage(config: Any, model: Sorting, _: Fit | None) -> Stage:
+def stability_stage(config: Any, run: Resolved) -> Stage:
     """Check the stability of every steady state, and look for others than the baseline."""
-    scenarios = list(_scenarios(config, model))
+    model, scenarios = run.model, list(_scenarios(run))
     checks = {name: stability(changed, solution) for name, changed, solution in scenarios}
     stage = Stage(warnings=[text for name, found in checks.items() if (text := _stability_warning(name, found))])
     states, failed = {BASELINE: scenarios[0][2]}, 0
@@ -88,12 +87,12 @@ def _stability_warning(name: str, found: Stability) -> str | None:
     return None
 
 
-def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: Sorting, _: Fit | None) -> Stage:
+def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, run: Resolved) -> Stage:
     """Simulate the baseline and each counterfactual, each from its own steady state, on the same random numbers."""
     settings, stage, drifts = config.simulate, Stage(), {}
     # An estimation has its own table of that name.
     moments_name = "cycle_moments" if config.estimate else "moments"
-    for name, changed, solution in _scenarios(config, model):
+    for name, changed, solution in _scenarios(run):
         path = draw_histories(changed, settings.periods, settings.seed)[0] if states is None else states
         found = run_cycle(changed, solution, path, sampling)
         if not found.converged:
@@ -122,11 +121,11 @@ def cycle_stage(config: Any, sampling: Sampling, states: NDArray | None, model: 
     return stage
 
 
-def paths_stage(config: Any, model: Sorting, _: Fit | None) -> Stage:
+def paths_stage(config: Any, run: Resolved) -> Stage:
     """Compute the impulse response, and the transition to each counterfactual."""
     periods, impulse, stage = config.simulate.transition_periods, config.simulate.impulse, Stage()
-    inherited = solved(model).shares
-    for name, changed, final in _scenarios(config, model):
+    model, inherited = run.model, solved(run.model).shares
+    for name, changed, final in _scenarios(run):
         if name == BASELINE and impulse is None:
             continue
         table = "impulse" if name == BASELINE else f"{name}/transition"

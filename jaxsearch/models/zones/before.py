@@ -108,7 +108,7 @@ def before_and_after(
     tables = _tables(model, determinants.rates, shift, (terms, pair_terms(model, after)), status, error)
     stage = Stage(tables, {"residual": float(np.nan_to_num(residual, nan=1e300).max()), "iterations": passes})
     names = np.array(model.markets, dtype=object)
-    for doubt in set(status) - {"settled", "not settled"}:
+    for doubt in sorted(set(status) - {"settled", "not settled"}):
         stage.warnings.append(
             f"The earlier firm moves of {listing(names[status == doubt])} are weak evidence: {doubt}."
         )

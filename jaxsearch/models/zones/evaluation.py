@@ -3,7 +3,7 @@
 from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import configure
 from jaxsearch.models.core.recent import solved
-from jaxsearch.models.core.study import Fit, Inputs, Need, OwnStage, Stage
+from jaxsearch.models.core.study import Fit, Inputs, Need, OwnStage, Resolved, Stage
 from jaxsearch.models.zones import firm_panel
 from jaxsearch.models.zones.agglomeration import estimate_agglomeration, firm_parameters
 from jaxsearch.models.zones.before import EARLIER_TABLES, before_and_after, read_earlier
@@ -11,6 +11,8 @@ from jaxsearch.models.zones.determinants import Determinants, determinant_tables
 from jaxsearch.models.zones.model import Zones, ZonesSolution
 from jaxsearch.models.zones.multiplier import firm_multiplier
 
+FIRM_INPUTS = ("agglomeration", "data.firm_panel")
+EVALUATION_INPUTS = ("evaluation", *(f"data.{name}" for name in EARLIER_TABLES))
 _ENTANGLED = 0.9
 
 
@@ -37,7 +39,9 @@ class Steps:
                 raise InputError(str(error).replace("estimate.", "agglomeration.", 1)) from None
             size = 8.0 * 5 * len(parameters) * self.panel.firm_market.size
             self.needs.append(Need("the firms' scores", size, "Estimate fewer markets or sectors at once."))
-            self.stages["agglomeration"] = lambda model, workers: self._agglomeration(model, workers)[0]
+            self.stages["agglomeration"] = OwnStage(
+                lambda run: self._agglomeration(run.model, run.fit)[0], (*FIRM_INPUTS, "intervals.level")
+            )
         if self.config.evaluation:
             self._plan_evaluation(inputs, model)
 
@@ -55,7 +59,8 @@ class Steps:
             )
         elif settings.unemployment_feedback:
             raise InputError('evaluation.unemployment_feedback needs "unemployment_rate" among evaluation.terms.')
-        self.stages["decomposition"] = self._decomposition
+        reads = (*FIRM_INPUTS, *EVALUATION_INPUTS)
+        self.stages["decomposition"] = OwnStage(self._decomposition, reads)
         if not model.firm_types:
             if any_earlier:
                 raise InputError("The earlier tables need the table firm_types, to turn firms' moves into mu.")
@@ -63,8 +68,12 @@ class Steps:
             return
         if any_earlier:
             earlier = read_earlier(inputs, model)
-            self.stages["before and after"] = lambda *given: before_and_after(*self._fit(*given), earlier, settings)
-        self.stages["multiplier"] = lambda *given: firm_multiplier(*self._fit(*given), settings.max_multiplier)
+            self.stages["before and after"] = OwnStage(
+                lambda run: before_and_after(*self._fit(run), earlier, settings), reads
+            )
+        self.stages["multiplier"] = OwnStage(
+            lambda run: firm_multiplier(*self._fit(run), settings.max_multiplier), reads
+        )
 
     def _agglomeration(self, model: Zones, workers: Fit | None) -> tuple[Stage, Zones]:
         if self._estimate is None:
@@ -77,15 +86,16 @@ class Steps:
                 )
         return self._estimate
 
-    def _fit(self, model: Zones, workers: Fit | None) -> tuple[Zones, ZonesSolution, Determinants]:
+    def _fit(self, run: Resolved) -> tuple[Zones, ZonesSolution, Determinants]:
         if self._fitted is None:
+            model, workers = run.model, run.fit
             held = self._agglomeration(model, workers)[1] if self.config.agglomeration else held_at_baseline(model)
             solution = solved(held)
             self._fitted = held, solution, fit_determinants(held, solution, self.config.evaluation)
         return self._fitted
 
-    def _decomposition(self, model: Zones, workers: Fit | None) -> Stage:
-        held, _, determinants = self._fit(model, workers)
+    def _decomposition(self, run: Resolved) -> Stage:
+        held, _, determinants = self._fit(run)
         stage = Stage(determinant_tables(held, determinants))
         table = stage.tables["decomposition"]
         if entangled := list(table.loc[table["concurvity"] > _ENTANGLED, "term"]):

@@ -8,7 +8,7 @@ from jaxsearch.models.core.study import Inputs, Need, Study
 from jaxsearch.models.zones import figures
 from jaxsearch.models.zones.before import EARLIER_TABLES
 from jaxsearch.models.zones.estimation import WorkerEstimator
-from jaxsearch.models.zones.evaluation import Steps
+from jaxsearch.models.zones.evaluation import EVALUATION_INPUTS, FIRM_INPUTS, Steps
 from jaxsearch.models.zones.inputs import MODEL_TABLES, check_earners, read_model
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import Numerics, Params
@@ -77,4 +77,5 @@ FAMILY = Family(
     scenario_panels=figures.scenario_panels,
     headline={"markets": ("centre_unemployment_rate", "zone_unemployment_rate", "zone_population", "zone_firms")},
     simulate=simulated_tables,
+    later=("simulate", *FIRM_INPUTS, *EVALUATION_INPUTS),
 )

@@ -6,12 +6,14 @@ from typing import Any
 import pandas as pd
 
 from jaxsearch.inference.parameters import family
-from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series, Sheet
+from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series, Sheet, estimate_level
 from jaxsearch.models.core.study import Frames
 
 _PLACES = {"A": "Centre", "Z": "Zone"}
 _PAIRS = {"AA": "Centre to centre", "AZ": "Centre to zone", "ZA": "Zone to centre", "ZZ": "Zone to zone"}
 _MOST_MARKETS = 20
+_FIRST_STEP_KNOWN = "Standard errors take the workers' rates, and so the sizes of firms, as known."
+_FIRST_STEP_NOISE = "Standard errors include the noise in the workers' estimates (Murphy and Topel, 1985)."
 _FIT_TITLES = {
     "unemployment_rate": "Unemployment rate",
     "share_working_in_zone": "Share of workers employed in the zone",
@@ -37,7 +39,7 @@ def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
     if "spell_fit" in tables:
         found.append(Section("Fit", parts=[_fit(tables["spell_fit"])]))
     if "agglomeration" in tables:
-        note = "Standard errors take the workers' estimates, and so the sizes of firms, as known."
+        note = _FIRST_STEP_NOISE if "estimate" in record["stages"] else _FIRST_STEP_KNOWN
         sheet = Sheet("Estimates from the panel of firms", tables["agglomeration"], note, "agglomeration", folded=True)
         found.append(Section("Agglomeration effects", _unconverged(record, "agglomeration"), [*_firms(tables), sheet]))
     if "residents" in tables:
@@ -64,7 +66,7 @@ def _points(title: str, groups: Mapping[str, pd.DataFrame], column: str, zero_li
 def _estimates(tables: Frames, record: Mapping[str, Any]) -> Section:
     """Chart the offer rates. The shared report prints a maximum likelihood itself, but not a posterior."""
     facts, table = record["stages"]["estimate"], tables["estimates"]
-    level, parts = f"{100 * record['config']['intervals']['level']:g}%", list[Sheet | Panel]()
+    level, parts = estimate_level(record), list[Sheet | Panel]()
     rates = table[table["parameter"].map(family) == "offer_rate_unemployed"]
     cells = pd.DataFrame(_cells(tables, list(rates["parameter"])), index=rates.index, columns=["market", "skill"])
     if len(rates := rates.join(cells).dropna(subset="market")):
