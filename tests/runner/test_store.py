@@ -9,8 +9,10 @@ import pytest
 import jaxsearch
 from jaxsearch import InputError
 from jaxsearch.runner import stages
-from jaxsearch.runner.store import locked
+from jaxsearch.runner.folder import locked
 from tests.support import copy_case, edit_table
+
+pytestmark = pytest.mark.usefixtures("no_drawing")
 
 
 @pytest.fixture
@@ -18,11 +20,6 @@ def config(tmp_path):
     path = copy_case("mobility-equalized", tmp_path)
     path.write_text(path.read_text().partition("[[derivative]]")[0])
     return path
-
-
-@pytest.fixture(autouse=True)
-def no_drawing(monkeypatch):
-    monkeypatch.setattr("jaxsearch.report.page.draw", lambda chart: "")
 
 
 def run(config, **options):
@@ -63,18 +60,16 @@ def test_a_deleted_table_is_restored(config):
     pd.testing.assert_frame_equal(run(config).tables["free_moves/cities"], expected)
 
 
-def test_other_configs_and_other_data_need_force_which_spares_the_users_files(config):
+@pytest.mark.parametrize("force", [False, True])
+def test_other_configs_and_other_data_replace_a_solve_and_spare_the_users_files(config, force):
     folder = run(config).folder
-    mine, before = folder / "tables/free_moves/mine.txt", stamps(folder)
+    mine = folder / "tables/free_moves/mine.txt"
     mine.write_text("mine")
     config.write_text(config.read_text().partition("[[counterfactual]]")[0])
-    with pytest.raises(InputError, match="another config"):
-        run(config)
     edit_table(config, "cities", lambda rows: rows.assign(minimum_wage="11000"))
-    with pytest.raises(InputError, match=r"other data \(cities\)"):
-        run(config)
-    assert stamps(folder) == before
-    assert "free_moves/cities" not in run(config, force=True).tables
+    tables = run(config, force=force).tables
+    assert set(tables["cities"]["minimum_wage"]) == {11000}
+    assert "free_moves/cities" not in tables
     assert list(mine.parent.iterdir()) == [mine]
     assert not (folder / "tables/higher_minimum").exists()
 
