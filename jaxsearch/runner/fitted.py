@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import Axes, solve
+from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.refinement import Tables, finer_by
 from jaxsearch.models.core.scenarios import counterfactual_tables, derivative_tables, marked_outcomes
 from jaxsearch.runner.job import Job, Scenario
 from jaxsearch.runner.search import measure_names
-from jaxsearch.runner.stages import scenario_jacobian
+from jaxsearch.runner.stages import changed_model, scenario_jacobian
 from jaxsearch.runner.store import ESTIMATE_FILE
 
 
@@ -30,6 +31,7 @@ class Fitted:
                 f"{state.parents[1]} holds no converged estimate of {job.config.path} and its present data."
             )
         self.job, self.state, self.stages = job, state, stages
+        self._solutions: dict[str, Any] = {}
         with np.load(state / ESTIMATE_FILE) as stored:
             self.fit = job.study.estimator.restore(dict(stored))
 
@@ -54,6 +56,13 @@ class Fitted:
         fewer._scenarios = [scenario for scenario in self.job.scenarios(self.stages) if scenario.name in names]
         return fewer
 
+    def _solution_at_estimate(self, scenario: Scenario) -> Any:
+        """Return a counterfactual's solution at the estimate, from which those at other values start."""
+        if scenario.name not in self._solutions and (model := self.fit.model(self.fit.values)) is not None:
+            steps = self.stages["baseline"]["grid_steps"] + self.stages[scenario.stage]["grid_steps"]
+            self._solutions[scenario.name] = solved(changed_model(finer_by(model, steps), scenario.edits))
+        return self._solutions.get(scenario.name)
+
     def outcomes(self, values: NDArray) -> Tables:
         """Return the tables that get intervals, NaN where a solve fails. A scenario's are named `<name>.<table>`."""
         wanted = self.job.config.values.intervals.tables
@@ -66,8 +75,11 @@ class Fitted:
             on_grid = finer_by(model, steps := self.stages[scenario.stage]["grid_steps"])
             if steps not in solutions:
                 solutions[steps] = solve(on_grid)
-            compute = counterfactual_tables if scenario.kind == "counterfactual" else derivative_tables
-            tables = compute(on_grid, solutions[steps], scenario.edits)
+            if scenario.kind == "counterfactual":
+                near = self._solution_at_estimate(scenario)
+                tables = counterfactual_tables(on_grid, solutions[steps], scenario.edits, near)
+            else:
+                tables = derivative_tables(on_grid, solutions[steps], scenario.edits)
             if scenario.jacobian and (wanted is None or "jacobian" in wanted):
                 tables["jacobian"] = scenario_jacobian(scenario, scenario.edits.after(on_grid, solutions[steps]))
             if self.job.policy and scenario.name == self.job.config.values.optimize.name:

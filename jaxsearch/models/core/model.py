@@ -107,6 +107,10 @@ class Model(eqx.Module):
         """
         return self
 
+    def near(self, solution: Any) -> Self:
+        """Return this model, set to start its solver from the solution of one that differs little from it."""
+        return self
+
     def choices(self) -> Mapping[str, tuple[str, ...]]:
         """Return the options of each static field that a counterfactual may set."""
         return {}

@@ -152,9 +152,14 @@ def marked_outcomes(model: Model, solution: Solution) -> Tables:
     return _marked(evaluate_outcomes(model, solution), model, solution.converged)
 
 
-def counterfactual_tables(model: Model, baseline: Solution, edits: Edits) -> Tables:
-    """Return the outcomes after some changes, and as `<table>_change` their difference from the baseline."""
+def counterfactual_tables(model: Model, baseline: Solution, edits: Edits, near: Solution | None = None) -> Tables:
+    """Return the outcomes after some changes, and as `<table>_change` their difference from the baseline.
+
+    `near` is the solution of the same changes at nearby parameters, from which the solver may start.
+    """
     changed = edits.after(model, baseline)
+    if near is not None:
+        changed = changed.near(near)
     after = marked_outcomes(changed, solved(changed))
     change = jax.tree.map(jnp.subtract, after, marked_outcomes(model, baseline))
     return after | {f"{name}_change": table for name, table in change.items()}

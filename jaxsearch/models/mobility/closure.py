@@ -35,7 +35,7 @@ def solve_values(model: Parameters, offers: Offers) -> Values:
     """Solve equations 1 and 2 under the model's closure and amenity rule."""
     numerics, level = model.numerics, jnp.zeros(len(model.cities))
     bellman = Bellman(model, offers, model.reservation_wage, level)
-    start = bellman.wage_without_search() / model.wage_range
+    start = model.guessed("wage_curve", bellman.wage_without_search()) / model.wage_range
     if model.amenities == "equalized" and not model.any_benefit_given:
         found = fixed_point(
             bellman.update_scaled_wage, start, tolerance=numerics.tolerance, max_iterations=numerics.max_iterations
@@ -112,7 +112,8 @@ def _solve_jointly(model: Parameters, offers: Offers, first_wage: OnGrid) -> Fix
         last = jax.lax.while_loop(unfinished, advance, first)
         return FixedPoint(last.value[:2], last.residual, last.iterations, last.converged)
 
-    unknowns = jnp.stack([model.reservation_wage, jnp.zeros(len(model.cities))]) / units
+    reservation_wage = model.guessed("reservation_wage", model.reservation_wage)
+    unknowns = jnp.stack([reservation_wage, model.guessed("unemployment_value", jnp.zeros(len(model.cities)))]) / units
     return fixed_point(
         joint_step,
         (first_wage, unknowns),

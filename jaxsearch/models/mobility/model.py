@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes
-from jaxsearch.models.mobility.parameters import MAX_COST_POINTS, MAX_VALUE_POINTS, Parameters
+from jaxsearch.models.mobility.parameters import MAX_COST_POINTS, MAX_VALUE_POINTS, Guess, Parameters
 from jaxsearch.models.mobility.solution import GRID_DEFECT_LIMIT, MobilitySolution, steady_state
 from jaxsearch.models.mobility.steady_state import TIE
 
@@ -68,6 +68,7 @@ class Mobility(Parameters):
         """
         cut = self.amenity + self.amenity_cut - solution.amenity
         return self.replace(
+            guess=_guess(solution, used=False),
             benefit=solution.benefit,
             amenity=solution.amenity,
             reservation_wage=solution.reservation_wage,
@@ -77,6 +78,9 @@ class Mobility(Parameters):
             amenity_cut=cut if self.amenities == "congestion" else jnp.zeros_like(cut),
             amenities="given",
         )
+
+    def near(self, solution: MobilitySolution) -> Self:
+        return self.replace(guess=_guess(solution, used=True))
 
     def choices(self) -> Mapping[str, tuple[str, ...]]:
         return {"amenities": ("given", "congestion", "equalized")}
@@ -158,6 +162,10 @@ class Mobility(Parameters):
             f"The reservation wage equals the minimum wage in {tied} cities. Hiring there responds differently to a "
             "rise and to a fall, and the derivative is the mean of the two."
         ]
+
+
+def _guess(solution: MobilitySolution, used: bool) -> Guess:
+    return Guess(**_fields(solution, *Guess._fields[:-1]), used=jnp.asarray(used))
 
 
 def _fields(solution: MobilitySolution, *names: str) -> dict[str, Array]:

@@ -1,7 +1,7 @@
 """The parameters of the mobility model, with the symbols of Schmutz and Sidibé (2017). Rates are yearly."""
 
 from collections.abc import Sequence
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax
@@ -40,6 +40,18 @@ class Numerics(Settings):
     """The largest accepted residual of each fixed point."""
     max_iterations: int = Field(default=300, ge=1)
     """The most passes of each fixed point."""
+
+
+class Guess(NamedTuple):
+    """The parts of a nearby solution from which the solver starts. They change its work, and not its result."""
+
+    wage_curve: Float[Array, "city node"]
+    reservation_wage: ByCity
+    unemployment_value: ByCity
+    job_masses: Float[Array, "city node"]
+    net_migration_rate: ByCity
+    used: Bool[Array, ""]
+    """False in a guess that only keeps the place of one, so that solves with and without it share a program."""
 
 
 class Parameters(Model):
@@ -85,6 +97,7 @@ class Parameters(Model):
     """What congestion has already taken from `amenity`, and may give back."""
     population: ByCity
     """The shares that cities keep if `population_observed`, and else that groups keep if nobody moves between them."""
+    guess: Guess | None
     cities: tuple[str, ...] = eqx.field(static=True)
     amenities: Amenities = eqx.field(static=True)
     any_benefit_given: bool = eqx.field(static=True)
@@ -138,7 +151,7 @@ class Parameters(Model):
         self.benefit = jnp.where(self.benefit_given, self.benefit, 0.0)
         self.reservation_wage = jnp.where(jnp.isnan(self.reservation_wage), self.minimum_wage, self.reservation_wage)
         self.amenity_cut, self.population = jnp.zeros(count), _filled("population", population, (count,))
-        self.population_observed = False
+        self.population_observed, self.guess = False, None
 
     @property
     def labels(self) -> Axes:
@@ -166,6 +179,12 @@ class Parameters(Model):
     def wage_range(self) -> Float[Array, ""]:
         """The unit in which wages are solved for."""
         return self.wage_ceiling - self.wage_floor
+
+    def guessed(self, name: str, default: Array) -> Array:
+        """Return a part of `guess`, or `default` if there is no guess on this grid."""
+        if self.guess is None or self.guess.wage_curve.shape[1] != self.numerics.value_points:
+            return default
+        return jnp.where(self.guess.used, jax.lax.stop_gradient(getattr(self.guess, name)), default)
 
     def offer_support(self) -> tuple[Array, Array]:
         """Return the lowest and the highest wage that is offered, in all cities or by city."""

@@ -46,6 +46,8 @@ class MobilitySolution(Solution):
     """The wage of a job worth each of `job_values`, from the city's lowest accepted wage upward."""
     job_shares: OnGrid
     """The share of each city's jobs that are worth less than each of `job_values`."""
+    job_masses: OnGrid
+    """The same distribution, as quadrature masses on the nodes."""
     value_residual: Float[Array, ""]
     flow_residual: Float[Array, ""]
     grid_defect: Float[Array, ""]
@@ -103,6 +105,7 @@ def steady_state(model: Parameters) -> MobilitySolution:
         job_values=job_values,
         wage_curve=values.wage,
         job_shares=1 - (jobs / tail[None, :, 0]) @ tail,
+        job_masses=jobs,
         value_residual=values.residual,
         flow_residual=found.residual,
         grid_defect=defect,

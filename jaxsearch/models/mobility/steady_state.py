@@ -150,9 +150,11 @@ class Ladder(eqx.Module):
         return stay * (contacts @ tail_matrix(contacts.shape[1]).T)
 
     def first_state(self) -> State:
-        """Return the state that each city would have on its own."""
-        jobs = _shares(self.jobs_from(self.local_threshold()) / self.exit_rate)
-        return jobs, jnp.zeros(len(jobs)) if self.bellman.model.population_observed else None
+        """Return the model's guess, or else the state that each city would have on its own."""
+        model = self.bellman.model
+        jobs = model.guessed("job_masses", _shares(self.jobs_from(self.local_threshold()) / self.exit_rate))
+        growth = model.guessed("net_migration_rate", jnp.zeros(len(jobs)))
+        return jobs, growth / model.separation_rate if model.population_observed else None
 
     def update(self, state: State) -> State:
         """Return the state after one pass of equation 31."""
