@@ -1,8 +1,10 @@
 """Random systems of cities. They all have five, as two reference cases do, so that few programs are compiled."""
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsearch import Mobility
+from jaxsearch.models.mobility.spline_offers import SplineMobility
 
 CITIES = ("Paris", "Lyon", "Marseille", "Toulouse", "Lille")
 
@@ -39,3 +41,16 @@ def given_benefits(seed=0, shift=0.0, **changes):
     solution = economy(seed).solve()
     closure = {"reservation_wage": None, "benefit": solution.benefit, "amenity": solution.amenity + shift}
     return economy(seed, **{"amenities": "given"} | closure | changes)
+
+
+def spline_economy(seed=0, money=1.0, **changes):
+    """Return `economy(seed)` with spline offers, of which Lille's has fewer knots, and with sizes that are held."""
+    generator, parameters = np.random.default_rng([seed, 1]), random_parameters(seed) | changes
+    for name in ("wage_floor", "wage_ceiling", "minimum_wage", "reservation_wage", "moving_cost"):
+        parameters[name] = money * parameters[name]
+    model = economy(**parameters)
+    knots = np.asarray(model.minimum_wage)[:, None] * np.array([1.0, 1.4, 1.9, 2.6, 3.6])
+    knots[-1, -1] = knots[-1, -2]
+    hazard = np.array([0.8, 1.6, 2.5, 3.5]) * generator.uniform(0.8, 1.2, (5, 4))
+    sizes = jnp.array([0.4, 0.25, 0.15, 0.1, 0.1])
+    return SplineMobility(model, knots, hazard).replace(population=sizes, population_observed=True)

@@ -11,6 +11,7 @@ from jaxsearch.models.core.scenarios import Change, Edits, counterfactual_tables
 from jaxsearch.models.mobility.synthetic import french_economy, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.examples import bundled
+from scripts.fit_real_mobility import LARGEST_GAP, measure_fit, write_case
 from tests.support import public_data
 
 
@@ -45,6 +46,17 @@ def test_the_us_states_converge_and_the_misfit_is_flagged(tmp_path):
     assert len(results.tables["cities"]) == 51
     assert any("J test rejects" in warning for warning in results.warnings)
     assert "proxies" in (results.folder / "report.html").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", LARGEST_GAP)
+def test_real_data_are_fitted_closely_with_sensible_offer_rates(case, tmp_path):
+    source = public_data("../faults/real-data/mobility-france" if case == "france" else "us-states")
+    results = jaxsearch.run(write_case(case, source, tmp_path / "inputs"), tmp_path / "results", progress=False)
+    fit = measure_fit(results)
+    assert max(fit["worst flow block"], fit["wage quantiles"]) < LARGEST_GAP[case]
+    assert fit["at a bound"] < 0.02 and fit["highest offer rate"] < 10
+    assert results.tables["delta/cheaper.cities_change"]["std_error"].notna().all()
 
 
 @pytest.mark.slow
