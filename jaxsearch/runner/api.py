@@ -66,7 +66,9 @@ class Checked(NamedTuple):
 
 
 def check(config: str | Path, *, model: OwnModel = None, overrides: Overrides = None) -> Checked:
-    """Validate a config and its tables, and estimate its memory, without solving anything.
+    """Validate a config and its tables, and estimate its memory, without running its stages.
+
+    It also refuses a design without variation, for which it fits the linear regressions of the models that have them.
 
     Args:
         config: The config file.
@@ -78,7 +80,10 @@ def check(config: str | Path, *, model: OwnModel = None, overrides: Overrides = 
     """
     job = open_job(read_config(config, model, overrides))
     estimate_source(job)
-    return Checked(job.warnings, job.peak_memory())
+    memory = job.peak_memory()
+    for design_check in job.study.checks:
+        design_check()
+    return Checked(job.warnings, memory)
 
 
 def load_model(

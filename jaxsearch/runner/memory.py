@@ -8,15 +8,21 @@ from jaxsearch.models.core.study import Need
 from jaxsearch.numerics.capacity import GB, OVERHEAD, available_bytes, shortage
 from jaxsearch.numerics.memory import peak_bytes
 
+# With fewer labels than this on any axis, the grids are what makes a solve large.
+_MANY = 100
+
 
 def solve_need(model: Model, differentiated: bool) -> Need:
     """Estimate the memory of a solve from the shapes in its program, which allocates nothing."""
     program = eqx.filter_make_jaxpr(solve)(model)[0]
+    axis = max(model.labels, key=lambda name: len(model.labels[name]), default=None)
+    count = len(model.labels[axis]) if axis else 0
     # A derivative carries a second array beside each one.
     return Need(
         "A derivative" if differentiated else "A solve",
         (1 + differentiated) * peak_bytes(program.jaxpr),
         model.size_advice(),
+        (count, axis) if axis and count >= _MANY else None,
     )
 
 
@@ -25,5 +31,11 @@ def check_memory(needs: list[Need]) -> float:
     largest = max(needs, key=lambda need: need.bytes, default=Need("The run", 0, "Use a larger machine."))
     peak, available = largest.bytes + OVERHEAD, available_bytes()
     if peak > available:
-        raise InputError(f"{largest.what} needs {shortage(peak, available, largest.advice)}")
+        advice, room = largest.advice, max(available - OVERHEAD, 0)
+        if size := next((need.size for need in needs if need.size and need.bytes > room), None):
+            count, axis = size
+            advice = (
+                f"About {int(count * room / largest.bytes):,} of the {count:,} values of {axis} would fit. {advice}"
+            )
+        raise InputError(f"{largest.what} needs {shortage(peak, available, advice)}")
     return peak / GB

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 import jaxsearch
-from jaxsearch.errors import InputError
+from jaxsearch import progress
 from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
 from jaxsearch.models.core.study import Resampler
@@ -98,11 +98,13 @@ class Replications:
     def _batch_size(self, settings: BootstrapSettings) -> int:
         each, affordable = self.resampler.bytes_each, _affordable(settings, self.resampler)
         if settings.batch_size:
+            # The size of a replication is known only once the estimate is, and the batch size changes no result.
             if settings.batch_size > _OVERDRAFT * affordable:
-                raise InputError(
-                    f"bootstrap.batch_size = {settings.batch_size} may need {settings.batch_size * each / 2**30:.0f} "
-                    f"GB, far above bootstrap.memory_gb ({settings.memory_gb:g}). Lower one or raise the other."
+                progress.say(
+                    f"  bootstrap.batch_size = {settings.batch_size} may need {settings.batch_size * each / 2**30:.0f} "
+                    f"GB, so batches are of {affordable}. Raise bootstrap.memory_gb for larger ones."
                 )
+                return affordable
             return settings.batch_size
         if not self.resampler.on_device:
             return min(affordable, _LARGEST_HOST_BATCH)

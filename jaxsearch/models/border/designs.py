@@ -102,7 +102,7 @@ class Params(Settings):
 class Estimate(Settings):
     """The regressions."""
 
-    regression: list[Specification] = Field(min_length=1)
+    regression: list[Specification]
 
     @model_validator(mode="after")
     def _distinct(self) -> Self:

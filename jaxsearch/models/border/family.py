@@ -20,8 +20,11 @@ def _load(inputs: Inputs) -> Study:
         raise InputError(f"bootstrap.{key} does not apply to the wild cluster bootstrap. Remove it.")
     data = read_data(inputs)
     pairs = retained_pairs(data, config.params.min_mean_commuters)
+    if not config.estimate.regression:
+        notice = "estimate.regression is empty, so the report only lists the pairs."
+        return Study(None, tables={"pairs": pairs.drop(columns="segment")}, warnings=[*data.warnings(), notice])
     samples = [build_sample(data, pairs, specification) for specification in config.estimate.regression]
-    return Study(None, BorderEstimator(samples), warnings=data.warnings())
+    return Study(None, BorderEstimator(samples), warnings=data.warnings(), checks=[x.fit for x in samples])
 
 
 FAMILY = Family(

@@ -23,6 +23,9 @@ _WILD = (
 
 def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
     """Return the estimates by design, the event studies and the samples."""
+    if "pairs" in tables:
+        text = "Commuters are those of the low skill, in all years and in the mean year."
+        return [Section("Cross-border pairs", text, [Sheet("Retained pairs", tables["pairs"])])]
     if "coefficients" not in tables:
         return []
     specifications, level = record["config"]["estimate"]["regression"], record["config"]["intervals"]["level"]

@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
 from jaxsearch.data.tables import Column, Schema, Table
+from jaxsearch.errors import listing
 from jaxsearch.models.core.study import Inputs
 
 _COUNTY, _YEAR, _SKILL = Column("county", "id"), Column("year"), Column("skill", "id")
@@ -37,12 +39,29 @@ class BorderData:
     controls: pd.DataFrame | None = None
     totals: pd.DataFrame | None = None
 
+    def observed_years(self) -> pd.DataFrame:
+        """Mark, by workplace state and year, where `flows` has any row from another state, even a zero.
+
+        LODES comes in one such file for each state and year, so a state-year without a row is a file not given.
+        """
+        state = self.counties.set_index("county")["state"]
+        home, work = (self.flows[side].map(state).to_numpy() for side in ("residence", "workplace"))
+        seen = pd.crosstab(work[home != work], self.flows["year"].to_numpy()[home != work]) > 0
+        return seen.reindex(columns=np.unique(self.flows["year"]), fill_value=False)
+
     def warnings(self) -> list[str]:
-        """Say where shares rest on fewer skills than elsewhere."""
-        if self.totals is None:
-            return []
-        short = int((self.totals.groupby(["county", "year"]).size() < self.totals["skill"].nunique()).sum())
-        return [f"{short} county-years of totals lack a skill. Their shares are of the skills given."] if short else []
+        """Say which state-years are absent, and where shares rest on fewer skills than elsewhere."""
+        found, seen = [], self.observed_years().stack()
+        if absent := [f"{state} in {year}" for state, year in seen.index[~seen]]:
+            found.append(
+                f"flows has no commuter from another state into {listing(absent, 12)}. These state-years count as "
+                "absent, not as zero, in the mean that chooses the pairs. A row of zeros says that nobody commuted."
+            )
+        if self.totals is not None:
+            short = int((self.totals.groupby(["county", "year"]).size() < self.totals["skill"].nunique()).sum())
+            if short:
+                found.append(f"{short} county-years of totals lack a skill. Their shares are of the skills given.")
+        return found
 
 
 def read_data(inputs: Inputs) -> BorderData:

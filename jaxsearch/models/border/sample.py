@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.errors import InputError, suggest
+from jaxsearch.errors import InputError, listing, suggest
 from jaxsearch.inference.effects import without_singletons
 from jaxsearch.inference.regression import Effect, Regression, regress
 from jaxsearch.models.border.designs import DESIGNS, SIDES, Design, Specification
@@ -46,7 +46,18 @@ class Sample:
         try:
             return regress(self.rows["outcome"], self.terms, absorb=self.absorb, cluster=self.cluster)
         except InputError as error:
-            raise InputError(f"Regression {self.specification.name!r}: {error}") from None
+            raise InputError(f"Regression {self.specification.name!r}: {self._explain(str(error))}") from None
+
+    def _explain(self, problem: str) -> str:
+        """Replace the advice to drop a minimum-wage term, which no setting does."""
+        if not any(problem.startswith(f"The term {term!r}") for term in self.wage_terms):
+            return problem
+        years = self.rows.groupby("workplace_state")["year"].nunique()
+        return (
+            f"{problem.partition('. Drop')[0]}. The minimum wages do not vary enough within the rows that this design "
+            f"compares (workplace states seen in several years: {listing(years.index[years > 1], 12) or 'none'}). "
+            "Add years or borders in which a minimum wage changes, absorb less, or choose another design."
+        )
 
 
 def retained_pairs(data: BorderData, min_mean_commuters: float) -> pd.DataFrame:
@@ -58,13 +69,13 @@ def retained_pairs(data: BorderData, min_mean_commuters: float) -> pd.DataFrame:
     pairs = pairs[pairs["residence_state"] != pairs["workplace_state"]]
     if pairs.empty:
         raise InputError("No flow crosses a state border. Add such flows, or check the states in counties.")
-    mean = pairs["commuters"] / data.flows["year"].nunique()
+    mean = pairs["commuters"] / pairs["workplace_state"].map(data.observed_years().sum(axis=1))
     if mean.max() < min_mean_commuters:
         raise InputError(
             f"No cross-border pair has {min_mean_commuters:g} low commuters a year; the most is {mean.max():.4g}. "
             "Lower params.min_mean_commuters."
         )
-    return pairs[mean >= min_mean_commuters]
+    return pairs.assign(mean_commuters=mean)[mean >= min_mean_commuters]
 
 
 def build_sample(data: BorderData, pairs: pd.DataFrame, specification: Specification) -> Sample:

@@ -14,6 +14,7 @@ from jaxsearch.errors import InputError, listing
 from jaxsearch.models.commuting.model import CALIBRATION, FUNDAMENTALS
 from jaxsearch.models.commuting.settings import Params
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.numerics.capacity import check_size
 
 _ZONE, _YEAR = Column("zone", "id", required=False), Column("year", required=False)
 _SKILL, _LOCATION = Column("skill", "id"), Column("location", "id")
@@ -130,10 +131,19 @@ class _Reader:
         self.markets.codes("skill", skills, self.rates.origin)
         wages = self.markets.frame.groupby("skill")["wage"].median()
         self.skills = sorted(skills, key=lambda skill: wages.get(skill, np.inf))
+        self._check_size()
         self.market_columns = self._market_columns()
         self.distance_pairs = self._pairs(self.distances)
         if self.flows is not None:
             self.flow_cells = (_year_codes(self.flows, self.years), self._skill(self.flows), *self._pairs(self.flows))
+
+    def _check_size(self) -> None:
+        """Refuse too large a zone. Every zone is padded to the largest, and one at a time is solved."""
+        sizes, skills = np.bincount(self.zone_of), len(self.skills)
+        by_pair = len(sizes) * (16 + 24 * len(self.years) * skills) + 80 * skills
+        where = f"{self.places.origin}, zone {self.names[sizes.argmax()]!r}," if len(sizes) > 1 else self.places.origin
+        advice = "Merge locations, or split them into commuting zones and run a few at a time."
+        check_size(where, int(sizes.max()), "locations", lambda count: by_pair * count**2, advice)
 
     def _skill(self, table: Table) -> NDArray:
         return table.codes("skill", self.skills, self.rates.origin)

@@ -169,6 +169,8 @@ class Need(NamedTuple):
     bytes: float
     advice: str
     """A sentence that names the settings to lower."""
+    size: tuple[int, str] | None = None
+    """The number of places, or the like, with which it grows at least in proportion, and what they are."""
 
 
 @dataclass(frozen=True)
@@ -185,6 +187,8 @@ class Study:
     """Further stages of this model's own, by name. They run after the scenarios."""
     needs: Sequence[Need] = ()
     """What the estimation, the simulation and those stages allocate. The runner measures the solve itself."""
+    checks: Sequence[Callable[[], object]] = ()
+    """Raise the InputErrors that a stage would, such as for a design without variation. Only `check` calls them."""
     estimate_keeps_limits: bool = False
     """Whether a change that is inadmissible at the starting values is also inadmissible at any estimate."""
     estimate_reads: tuple[str, ...] = ()

@@ -12,6 +12,7 @@ from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.study import Inputs, Study
 from jaxsearch.models.mobility.model import Mobility
+from jaxsearch.numerics.capacity import check_size
 
 PAIR_KEY = (Column("origin", "id"), Column("destination", "id"))
 _DESCRIPTION = (
@@ -43,8 +44,21 @@ def read_cities(inputs: Inputs, columns: Sequence[Column]) -> Table:
     cities = inputs.read("cities", Schema((Column("city", "id"), *columns, *shared, *_DESCRIPTION), ("city",)))
     if ("latitude" in cities.frame) != ("longitude" in cities.frame):
         raise InputError(f"{cities.origin} has only one of latitude and longitude. Give both or neither.")
+    _check_size(inputs, cities)
     # Random draws go by position, and must not depend on the order of the rows.
     return Table(cities.frame.sort_values("city"), cities.origin)
+
+
+def _check_size(inputs: Inputs, cities: Table) -> None:
+    """Refuse too many cities. An estimation holds about five matrices of moments by moments; a solve, far less."""
+    count, settings, by_pair = len(cities.frame), inputs.config.estimate, 300.0
+    if settings:
+        quantiles = settings.wage_quantiles
+        if "wages" in inputs.sources:
+            quantiles = len(inputs.read("wages", Schema((Column("city", "id"),))).frame) / count
+        by_pair += 5 * 8 * (quantiles + 8) ** 2
+    advice = "Merge them into larger areas, such as commuting zones, or keep the largest."
+    check_size(cities.origin, count, "cities", lambda cities: by_pair * cities**2, advice)
 
 
 def places(cities: Table) -> dict[str, pd.DataFrame]:

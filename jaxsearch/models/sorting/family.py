@@ -34,7 +34,7 @@ def _load(inputs: Inputs) -> Study:
     periods = 0 if not sampling else settings.periods if states is None else len(states)
     start = estimator.starting_model() if estimator else model
     reads = _CYCLE if estimator and any(row.table == "moments" for row in estimator.rows) else ()
-    memory = needs(config, model, sampling, periods)
+    memory = needs(config, len(model.locations), model.cost_factor.size > 1, sampling, periods)
     return Study(start, estimator, warnings=warnings, stages=stages, needs=memory, estimate_reads=reads)
 
 

@@ -1,5 +1,6 @@
 """Reading the locations, the moves between them and a given path of shocks."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from jaxsearch.data.tables import Column, Schema
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.sorting.cycle import Sampling
+from jaxsearch.models.sorting.memory import peak_bytes
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.parameters import TECHNOLOGY
+from jaxsearch.numerics.capacity import check_size
 
 _BY_LOCATION = ("productivity", "amenity", "vacancy_cost_factor", "initial_population")
 _LEAST_QUARTERS = 4
@@ -24,14 +27,17 @@ def _column(name: str, required: bool) -> Column:
 def read_model(inputs: Inputs) -> Sorting:
     """Return the model of a config, with its locations in the order of their identifiers."""
     schema = Schema((Column("location", "id"), *(_column(name, False) for name in _BY_LOCATION)), ("location",))
-    frame, config = inputs.read("locations", schema).frame.sort_values("location"), inputs.config
+    table, config = inputs.read("locations", schema), inputs.config
+    frame, by_pair = table.frame.sort_values("location"), "moves" in inputs.sources or _changes(config, "cost_factor")
+    advice = "Merge locations, lower numerics.worker_types and firm_types, or drop the `moves` table."
+    check_size(table.origin, len(frame), "locations", partial(peak_bytes, config, by_pair), advice)
     labels, values = list(frame["location"]), {name: frame[name].to_numpy() for name in _BY_LOCATION if name in frame}
     for name in (name for kind, name in TECHNOLOGY.items() if kind != config.params.production):
         if _changes(config, name):
             raise InputError(
                 f'A scenario changes {name}, which has no part in production = "{config.params.production}".'
             )
-    if "moves" in inputs.sources or _changes(config, "cost_factor"):
+    if by_pair:
         values["cost_factor"] = _cost_factors(inputs, labels)
     try:
         return Sorting(labels, numerics=config.numerics, **config.params.model_dump(), **values)

@@ -55,6 +55,16 @@ class WageEstimator(Estimator):
             stage.failure = "Rounding error leaves the normal equations unsolved. Drop a nearly collinear variable."
         return stage, {"coefficients": fit.coefficients, "inverse": fit.inverse}
 
+    def check_rank(self) -> None:
+        """Refuse a design in which some effect or slope is not identified, which shows only in factoring it."""
+        data, fit = self.data, first_stage(self.data)
+        nested_r_squared(data, fit)
+        if data.estimate.single_stage:
+            single_stage(data, fit)
+        if data.estimate.aggregate:
+            aggregate = aggregate_stage(data)
+            SecondStages(data, aggregate.layout, aggregate.fit)
+
     def _describe(self, stage: Stage, fit: WorkerFit) -> None:
         data, found = self.data, stage.tables
         individual = Estimated(data.layout, fit, data.sample["log_wage"])
@@ -132,7 +142,8 @@ def load_study(sources: Mapping[str, Source], params: Params, estimate: Estimate
         equation(data, data.layout, regression)
     found, warnings = account(data.sample, params)
     found |= {"area_variables": _area_variables(data)} | _built_cells(data)
-    return Study(None, WageEstimator(data), found, [*warnings, *data.warnings])
+    estimator = WageEstimator(data)
+    return Study(None, estimator, found, [*warnings, *data.warnings], checks=[estimator.check_rank])
 
 
 def estimate_wages(

@@ -15,13 +15,14 @@ from jaxsearch.models.wages.panel import MISSING, Panel, clean_panel
 from jaxsearch.models.wages.sample import Layout, References, connected
 from jaxsearch.models.wages.settings import Estimate, Params
 from jaxsearch.models.wages.variables import AREA_KEYS, BUILT, CELL_KEYS, Unavailable, Variables, describe
+from jaxsearch.numerics.capacity import check_size
 
 DESCRIPTIVE = ("log_density", "log_employment", "log_diversity", "area_professional_share")
 """The area variables of the paper's table 1, which are built whenever they can be."""
 
 _GEOGRAPHY = {"land_area": POSITIVE, "latitude": Bounds(-90, 90), "longitude": Bounds(-180, 360)}
-# About ten dense matrices of this width are held at once, at 1.8 GB each.
-_MOST_COLUMNS = 15_000
+# About this many dense matrices of columns by columns are held at once, at up to 1.8 GB each.
+_MATRICES, _MOST_COLUMNS = 10, 15_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,11 +169,14 @@ def _require_values(
 
 def _check_size(panel: Panel, params: Params) -> None:
     places = len(pd.unique(panel.places()))
-    if (columns := places + panel.shape[2] * (1 + len(params.interactions))) > _MOST_COLUMNS:
+    others, advice = panel.shape[2] * (1 + len(params.interactions)), "Use coarser areas, or fewer years."
+    if (columns := places + others) > _MOST_COLUMNS:
         raise InputError(
             f"{panel.origin} has {places:,} area-years and {panel.shape[2]:,} industries, which make {columns:,} "
-            f"columns. Their full covariance is limited to {_MOST_COLUMNS:,}. Use coarser areas, or fewer years."
+            f"columns. Their full covariance is limited to {_MOST_COLUMNS:,}, so at most "
+            f"{max(_MOST_COLUMNS - others, 0):,} area-years would fit. {advice}"
         )
+    check_size(panel.origin, places, "area-years", lambda count: 8 * _MATRICES * (count + others) ** 2, advice)
 
 
 def _check_specification(sample: Panel, layout: Layout, params: Params, estimate: Estimate) -> list[str]:

@@ -1,5 +1,6 @@
 """Step 1: the workers' rates, by maximum likelihood or from their posterior."""
 
+from contextlib import suppress
 from functools import partial
 
 import equinox as eqx
@@ -130,6 +131,11 @@ class WorkerEstimator(Estimator):
         if self.settings.method == "ml":
             return self._maximum_likelihood(arrays["type_weights"]).restore(arrays)
         return PosteriorFit(self.likelihood, self._space(arrays["type_weights"]), arrays)
+
+    def check_histories(self) -> None:
+        """Refuse the histories that `estimate` would. A start without a solution is no fault of the inputs."""
+        with suppress(ConvergenceError):
+            self._refuse_impossible()
 
     def _refuse_impossible(self) -> None:
         model = self.starting_model()

@@ -1,6 +1,8 @@
 """The stages that follow the workers' estimate: steps 2 to 5."""
 
-from jaxsearch.errors import InputError, listing
+from contextlib import suppress
+
+from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.inference.parameters import configure
 from jaxsearch.models.core.recent import solved
 from jaxsearch.models.core.study import Fit, Inputs, Need, OwnStage, Resolved, Stage
@@ -93,6 +95,13 @@ class Steps:
             solution = solved(held)
             self._fitted = held, solution, fit_determinants(held, solution, self.config.evaluation)
         return self._fitted
+
+    def check_terms(self, model: Zones) -> None:
+        """Refuse terms that do not vary, if no estimation will change them."""
+        if self.config.evaluation and not (self.config.estimate or self.config.agglomeration):
+            with suppress(ConvergenceError):
+                held = held_at_baseline(model)
+                fit_determinants(held, solved(held), self.config.evaluation)
 
     def _decomposition(self, run: Resolved) -> Stage:
         held, _, determinants = self._fit(run)

@@ -40,6 +40,7 @@ def _load(inputs: Inputs) -> Study:
         [*(sample.notes if sample else ()), *steps.notes, *_idle_changes(inputs, model)],
         steps.stages,
         [*(estimator.needs() if estimator else ()), *steps.needs, *_simulation_needs(inputs, model)],
+        checks=[estimator.check_histories if estimator else lambda: steps.check_terms(model)],
     )
 
 

@@ -91,3 +91,35 @@ def test_the_bootstrap_ignores_row_order_batches_resuming_and_other_regressions(
 def test_bad_input_is_refused_with_the_cause(tmp_path, capsys, settings, edits, message):
     assert main(["run", str(project(tmp_path, settings, **edits)), "--quiet"]) == 2
     assert message in capsys.readouterr().err
+
+
+def small_panel(folder, flows, rates, regression='[[estimate.regression]]\nname = "r"\ndesign = "panel"'):
+    """Write counties a1 to c3, whose first letter is their state, with flows and wages by year."""
+    counties = [state + number for state in "abc" for number in "123"]
+    tables = {
+        "counties": pd.DataFrame({"county": counties, "state": [county[0] for county in counties]}),
+        "flows": pd.DataFrame(flows, columns=["residence", "workplace", "year", "commuters"]).assign(skill="low"),
+        "minimum_wages": pd.DataFrame(rates, columns=["state", "year", "minimum_wage"]),
+    }
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False)
+    data = "".join(f'{name} = "{name}.csv"\n' for name in tables)
+    (folder / "config.toml").write_text(f'model = "border"\n[data]\n{data}{regression}')
+    return folder / "config.toml"
+
+
+def test_a_state_year_without_rows_is_absent_and_one_with_a_zero_is_not(tmp_path):
+    flows = [("a1", "b1", 2019, 200), ("b1", "a1", 2015, 0), ("b1", "a1", 2019, 400), ("b2", "a2", 2019, 200)]
+    rates = [(state, 2019, 8) for state in "abc"]
+    results = jaxsearch.run(small_panel(tmp_path, flows, rates, "[estimate]\nregression = []"), tmp_path / "out")
+    means = results.tables["pairs"].set_index(["residence", "workplace"])["mean_commuters"]
+    assert means.to_dict() == {("a1", "b1"): 200, ("b1", "a1"): 200}
+    assert any("into b in 2015." in warning for warning in results.warnings)
+    assert "Retained pairs" in (tmp_path / "out/report.html").read_text()
+
+
+def test_check_refuses_a_design_in_which_no_minimum_wage_at_work_changes(tmp_path):
+    flows = [(f"{home}{n}", f"c{n}", year, 200 + n * year) for home in "ab" for n in (1, 2, 3) for year in (1, 2, 3)]
+    rates = [(state, year, 8 + year * (state == "a")) for state in "abc" for year in (1, 2, 3)]
+    with pytest.raises(jaxsearch.InputError, match=r"log_minimum_wage_workplace.* do not vary enough.*years: c\)"):
+        jaxsearch.check(small_panel(tmp_path, flows, rates))
