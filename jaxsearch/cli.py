@@ -2,12 +2,14 @@
 
 import argparse
 import errno
+import os
 import sys
+import tempfile
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from jaxsearch import __version__
-from jaxsearch.errors import JaxsearchError
+from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.runner.overrides import parse_overrides
 
 _INTERRUPTED = 130
@@ -75,6 +77,7 @@ def source_parser() -> argparse.ArgumentParser:
 
 def _prepare(args: argparse.Namespace) -> None:
     from jaxsearch.results import table_text
+    from jaxsearch.runner.api import check
     from jaxsearch.runner.devices import enable_cache
     from jaxsearch.runner.examples import write_new
     from jaxsearch.runner.job import reader_warnings
@@ -83,9 +86,17 @@ def _prepare(args: argparse.Namespace) -> None:
     _warn(enable_cache())
     with reader_warnings() as records:
         prepared = options.prepare(options)
-    _warn(dict.fromkeys(record.getMessage() for record in records))
-    tables = {f"{name}.csv": table_text(table) for name, table in prepared.tables.items()}
-    write_new(options.out, tables | {"config.toml": prepared.config})
+    _warn([*(record.getMessage() for record in records), *prepared.warnings])
+    files = {f"{name}.csv": table_text(table) for name, table in prepared.tables.items()}
+    files["config.toml"] = prepared.config
+    with tempfile.TemporaryDirectory() as scratch:
+        write_new(Path(scratch), files)
+        try:
+            check(Path(scratch) / "config.toml")
+        except InputError as error:
+            cause = str(error).replace(f"{scratch}{os.sep}", "")
+            raise InputError(f"The tables would not run, so nothing was written. {cause}") from None
+    write_new(options.out, files)
     print(f"Next: jaxsearch run {options.out / 'config.toml'}")
 
 

@@ -1,7 +1,7 @@
 """The result of turning a public format into a model's inputs."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
@@ -18,6 +18,25 @@ class Prepared:
     tables: dict[str, pd.DataFrame]
     config: str
     """TOML text that names each table as `<table>.csv`."""
+    warnings: Sequence[str] = ()
+    """The notes that the user should see at once."""
+
+
+@dataclass
+class Notes:
+    """What a step assumed or left out, for the top of the report."""
+
+    sentences: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def add(self, *sentences: str) -> None:
+        """State something in the report."""
+        self.sentences += sentences
+
+    def warn(self, sentence: str) -> None:
+        """State something in the report, and on the command line too."""
+        self.add(sentence)
+        self.warnings.append(sentence)
 
 
 def config_text(

@@ -128,11 +128,11 @@ class Job:
 @contextmanager
 def reader_warnings() -> Iterator[list[logging.LogRecord]]:
     """Collect what the readers of tables warn about. The list fills when the block ends."""
-    logger, handler, records = logging.getLogger("jaxsearch.data"), BufferingHandler(10**6), list[logging.LogRecord]()
+    logger, handler, records = logging.getLogger("jaxsearch"), BufferingHandler(10**6), list[logging.LogRecord]()
     handler.setLevel(logging.WARNING)
     logger.addHandler(handler)
     try:
         yield records
     finally:
-        records += handler.buffer
+        records += {record.getMessage(): record for record in handler.buffer}.values()
         logger.removeHandler(handler)

@@ -1,18 +1,20 @@
 """Build the commuting or the border model's tables from Census LODES files."""
 
 import argparse
-from collections.abc import Callable
 from pathlib import Path
 
-from jaxsearch.bounds import POSITIVE, Bounds
+import pandas as pd
+
 from jaxsearch.errors import InputError
+from jaxsearch.prepare.arguments import Files, positive, share
 from jaxsearch.prepare.lodes.band import Band
 from jaxsearch.prepare.lodes.border import border_inputs
 from jaxsearch.prepare.lodes.commuting import WAGE_RATIOS, Imputation, commuting_inputs
+from jaxsearch.prepare.lodes.counties import CountyOf, settle_counties
 from jaxsearch.prepare.lodes.od import Flows, read_od
-from jaxsearch.prepare.lodes.places import read_geography
+from jaxsearch.prepare.lodes.places import Geography, read_geography
 from jaxsearch.prepare.lodes.zone import close_zone
-from jaxsearch.prepare.prepared import Prepared
+from jaxsearch.prepare.prepared import Notes, Prepared
 from jaxsearch.prepare.publishers.adjacency import read_adjacency
 from jaxsearch.prepare.publishers.laus import read_laus
 from jaxsearch.prepare.publishers.minimum_wages import read_minimum_wages
@@ -24,26 +26,25 @@ _OWN_OPTIONS = {
     ),
     "border": ("band_km", "adjacency", "exclude"),
 }
-
-
-def _number(bounds: Bounds) -> Callable[[str], float]:
-    def number(text: str) -> float:
-        if not bounds.contains(float(text)):
-            raise argparse.ArgumentTypeError(f"{text} must be {bounds}")
-        return float(text)
-
-    return number
+_FIRST_FEDERAL_YEAR = 2010
+_PRIVATE_TYPES = {"JT00": "JT02", "JT01": "JT03"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command-line arguments."""
-    positive, share = _number(POSITIVE), _number(Bounds(0.0, 1.0, strict=True))
     add = parser.add_argument
     add("--model", choices=list(_OWN_OPTIONS), default="commuting", help="whose tables to write (default: commuting)")
-    add("--od", type=Path, nargs="+", required=True, metavar="FILE", help="main and aux files, under their own names")
-    add("--geography", type=Path, nargs="+", metavar="FILE", help="LODES crosswalks, Gazetteer files or both")
-    add("--minimum-wages", type=Path, nargs="+", metavar="FILE", help="lists of changes, or one annual table")
-    add("--laus", type=Path, nargs="+", metavar="FILE", help="LAUS county workbooks")
+    add(
+        "--od", action=Files, nargs="+", required=True, metavar="FILE", help="main and aux files, under their own names"
+    )
+    add("--geography", action=Files, nargs="+", metavar="FILE", help="LODES crosswalks, Gazetteer files or both")
+    add("--minimum-wages", action=Files, nargs="+", metavar="FILE", help="lists of changes, or one annual table")
+    add("--laus", action=Files, nargs="+", metavar="FILE", help="LAUS county workbooks")
+    add(
+        "--counties",
+        choices=["blocks", "crosswalk"],
+        help="those of block codes, or today's, like Connecticut's planning regions (default: what fits the rest)",
+    )
 
     add = parser.add_argument_group("commuting").add_argument
     add("--level", choices=["county", "tract"], help="the locations (default: county)")
@@ -89,11 +90,25 @@ def from_arguments(args: argparse.Namespace) -> Prepared:
     return _commuting(args) if args.model == "commuting" else _border(args)
 
 
-def _source_note(flows: Flows) -> str:
-    return (
+def _source_notes(flows: Flows, on_counties: list[str]) -> Notes:
+    notes = Notes()
+    notes.add(
         f"Flows are LODES jobs of type {flows.job_type}. Skills are bands of monthly earnings: low up to $1,250, "
         "mid up to $3,333, high above. The low band also holds part-time jobs that pay well over the minimum wage."
     )
+    if flows.job_type in _PRIVATE_TYPES and flows.years[0] < _FIRST_FEDERAL_YEAR <= flows.years[-1]:
+        notes.warn(
+            f"Federal jobs enter LODES in {_FIRST_FEDERAL_YEAR}, so flows to places with federal employers jump in "
+            f"that year. For a consistent series use private jobs, {_PRIVATE_TYPES[flows.job_type]} in place of "
+            f"{flows.job_type}, or only the years on one side of the break."
+        )
+    for sentence in on_counties:
+        notes.warn(sentence)
+    return notes
+
+
+def _county_of(geography: Geography) -> CountyOf | None:
+    return None if geography.blocks is None else CountyOf(geography.blocks)
 
 
 def _commuting(args: argparse.Namespace) -> Prepared:
@@ -113,10 +128,12 @@ def _commuting(args: argparse.Namespace) -> Prepared:
         args.unemployment_ratios or Imputation.unemployment_ratios,
     )
     level = args.level or "county"
-    places = read_geography(args.geography).places(level)
-    flows = read_od(args.od, level)
-    zone = close_zone(flows, places, args.within or (), args.empty or "refuse")
-    return commuting_inputs(zone, imputation, args.raise_in or (), args.rise or 10.0, _source_note(flows))
+    listed = set(laus["county"]) if isinstance(laus := imputation.unemployment, pd.DataFrame) else ()
+    named = [*(args.within or ()), *(args.raise_in or ())]
+    geography, on_counties = settle_counties(read_geography(args.geography), args.counties, listed, named)
+    flows = read_od(args.od, level, area=_county_of(geography) if level == "county" else None)
+    zone = close_zone(flows, geography.places(level), args.within or (), args.empty or "refuse")
+    return commuting_inputs(zone, imputation, args.raise_in or (), args.rise or 10.0, _source_notes(flows, on_counties))
 
 
 def _border(args: argparse.Namespace) -> Prepared:
@@ -124,19 +141,20 @@ def _border(args: argparse.Namespace) -> Prepared:
         raise InputError("--model border needs --minimum-wages.")
     if not (args.band_km or args.adjacency):
         raise InputError("--model border needs --band-km (the paper has 11), --adjacency or both, to choose the pairs.")
-    band = None
-    if args.band_km:
-        if (blocks := read_geography(args.geography or ()).blocks) is None:
-            raise InputError("--band-km needs the states' LODES crosswalks in --geography, which locate the blocks.")
-        band = Band(blocks, args.band_km)
+    adjacency = read_adjacency(args.adjacency, own_rows=True) if args.adjacency else None
+    listed = () if adjacency is None else set(adjacency["county"])
+    geography = read_geography(args.geography or ())
+    geography, on_counties = settle_counties(geography, args.counties, listed, args.exclude or ())
+    if args.band_km and geography.blocks is None:
+        raise InputError("--band-km needs the states' LODES crosswalks in --geography, which locate the blocks.")
     rates = read_minimum_wages(args.minimum_wages)
-    adjacency = read_adjacency(args.adjacency) if args.adjacency else None
     laus = read_laus(args.laus) if args.laus else None
-    flows = read_od(args.od, "county", band)
+    band = Band(geography.blocks, args.band_km) if args.band_km else None
+    flows = read_od(args.od, "county", band, area=_county_of(geography))
     return border_inputs(
         flows,
         rates,
-        _source_note(flows),
+        _source_notes(flows, on_counties),
         band_km=args.band_km,
         adjacency=adjacency,
         laus=laus,

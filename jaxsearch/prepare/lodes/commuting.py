@@ -4,18 +4,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.lodes.counties import vintage_advice
 from jaxsearch.prepare.lodes.od import SKILLS, by_skill
 from jaxsearch.prepare.lodes.places import find_places, locality_rows
 from jaxsearch.prepare.lodes.zone import Zone
-from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.prepared import Notes, Prepared, config_text
 from jaxsearch.prepare.publishers.minimum_wages import MinimumWages
 
 WAGE_RATIOS = (1.6, 3.6)
 """The default mid and high wages, as multiples of the zone's lowest minimum wage."""
 _SEPARATION_RATE = 0.1
+_ASSUMED_SHAPE = 10.0
 _TRACT_PARAMS = {"baseline_flows": "fitted", "returns_to_scale": 0.9, "unemployment_shrinkage": 0.1}
 _TRACT_NOTE = (
     "Assumed for tracts, under [params]: returns to scale of 0.9, because under constant returns a 10% rise can close "
@@ -39,16 +42,16 @@ class Imputation:
 
 
 def commuting_inputs(
-    zone: Zone, imputation: Imputation, raise_in: Sequence[str], rise: float, source_note: str
+    zone: Zone, imputation: Imputation, raise_in: Sequence[str], rise: float, sources: Notes
 ) -> Prepared:
     """Return the tables and a config that estimates, raises the minimum wage by `rise` percent, and bootstraps."""
     flows = by_skill(zone.flows, ["residence", "workplace", "year"], "employed")
     markets = by_skill(zone.flows.rename(columns={"residence": "location"}), ["location", "year"], "residents")
     markets["wage"], wage_notes = _wages(markets, zone.places, imputation)
     markets["benefit"] = (imputation.replacement_rate * markets["wage"]).round(6)
-    markets["unemployed"], unemployment_note = _unemployed(markets, imputation)
+    markets["unemployed"], unemployment_note = _unemployed(markets, zone.places, imputation)
     notes = [
-        source_note,
+        *sources.sentences,
         *zone.notes,
         *wage_notes,
         f"Imputed: benefits are {100 * imputation.replacement_rate:g}% of the skill's wage at the place of residence "
@@ -82,7 +85,30 @@ def commuting_inputs(
         )
     title = f"Commuting between {len(zone.places)} {'tracts' if tracts else 'counties'}, {years[-1]}"
     title += f": a {rise:g}% higher minimum wage in {listing(raise_in)}" if raised else ""
-    return Prepared(tables, config_text("commuting", title, notes, tables, _sections(tracts, raised, rise)))
+    sections, cautions = _sections(tracts, raised, rise), []
+    if len(zone.places) < 3:
+        sections["params"] = sections["params"] | {"frechet_shape": _ASSUMED_SHAPE}
+        del sections["estimate"], sections["bootstrap"]
+        cautions.append(
+            f"Assumed: a Fréchet shape of {_ASSUMED_SHAPE:g} (params.frechet_shape), since two locations are too few "
+            "to estimate it. The paper finds 6 to 20."
+        )
+    if not tracts and _alike_workplaces(flows):
+        sections["params"] = sections["params"] | {"unemployment_shrinkage": _TRACT_PARAMS["unemployment_shrinkage"]}
+        cautions.append(
+            "Assumed: some shrinkage of unemployment (params.unemployment_shrinkage), since the flows cannot tell that "
+            "of some workplaces apart."
+        )
+    config = config_text("commuting", title, [*notes, *cautions], tables, sections)
+    if zone.left_out is not None:
+        tables["left_out"] = zone.left_out
+    return Prepared(tables, config, [*sources.warnings, *cautions])
+
+
+def _alike_workplaces(flows: pd.DataFrame) -> bool:
+    """Whether some workplaces draw on the same residences in the same proportions."""
+    by_market = flows.set_index(["year", "skill", "residence", "workplace"])["employed"].unstack(fill_value=0)
+    return any(np.linalg.matrix_rank(rows) < rows.shape[1] for _, rows in by_market.groupby(["year", "skill"]))
 
 
 def _sections(tracts: bool, raised: list[str], rise: float) -> dict[str, Any]:
@@ -143,8 +169,8 @@ def _wages(markets: pd.DataFrame, places: pd.DataFrame, imputation: Imputation) 
     return markets["skill"].map({"mid": mid, "high": high}).fillna(low), notes
 
 
-def _unemployed(markets: pd.DataFrame, imputation: Imputation) -> tuple[pd.Series, str]:
-    county, given = markets["location"].str[:5], imputation.unemployment
+def _unemployed(markets: pd.DataFrame, places: pd.DataFrame, imputation: Imputation) -> tuple[pd.Series, str]:
+    county, given = markets["location"].map(places["county"]), imputation.unemployment
     if isinstance(given, pd.DataFrame):
         laus = given.set_index(["county", "year"])
         odds = _look_up(laus["unemployed"] / laus["employed"], county, markets["year"], "--laus")
@@ -166,5 +192,6 @@ def _look_up(values: pd.Series, areas: pd.Series, years: pd.Series, option: str)
     found = values.reindex(pd.MultiIndex.from_arrays([areas, years]))
     if (lacking := ~(found > 0)).any():
         cells = listing(f"{area} in {year}" for area, year in found.index[lacking].unique())
-        raise InputError(f"The {option} files have no value for {cells}. Add a file that covers it.")
+        advice = vintage_advice(set(areas[lacking.to_numpy()]), values.index.unique(0)) or " Add a file that covers it."
+        raise InputError(f"The {option} data have no value for {cells}.{advice}")
     return found.set_axis(areas.index)

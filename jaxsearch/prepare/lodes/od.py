@@ -1,11 +1,9 @@
 """Origin-destination files, summed from blocks to counties or tracts a chunk at a time."""
 
-import gzip
 import re
-import zipfile
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +12,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch import progress
-from jaxsearch.data.containers import GZIP, reading
+from jaxsearch.data.text import marked_encoding
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.publishers.streams import members, opened
 
 SKILLS = {"SE01": "low", "SE02": "mid", "SE03": "high"}
 DIGITS = {"state": 2, "county": 5, "tract": 11}
@@ -28,6 +27,8 @@ _AS_PUBLISHED = "Use the file as published: a spreadsheet rounds block codes."
 
 Classifier = Callable[[NDArray[np.int64], NDArray[np.int64]], NDArray]
 """Takes workplace and residence blocks, and returns a small integer for each row."""
+AreaOf = Callable[[NDArray[np.int64]], NDArray[np.int64]]
+"""Takes blocks, and returns the county or the tract of each."""
 
 
 @dataclass(frozen=True)
@@ -71,43 +72,18 @@ def by_skill(frame: pd.DataFrame, keys: list[str], name: str) -> pd.DataFrame:
     return sums.rename_axis(columns="skill").stack().reset_index(name=name)
 
 
-def members(path: Path) -> list[str | None]:
-    """Return the tables in a zip archive, or [None] for any other file."""
-    with reading(path), path.open("rb") as file:
-        if file.read(2) != b"PK":
-            return [None]
-    with _unzipping(path), zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if re.search(r"(^|/)[^./][^/]*\.(csv|txt)(\.gz)?$", name.lower())]
-    if not names:
-        raise InputError(f"{path.name} holds no .csv, .csv.gz or .txt file. Give the file as published.")
-    return [*sorted(names)]
-
-
-@contextmanager
-def _unzipping(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except zipfile.BadZipFile:
-        raise InputError(f"{path.name} is a damaged or incomplete zip file. Copy or download it again.") from None
-
-
-@contextmanager
-def opened(path: Path, member: str | None) -> Iterator[Any]:
-    """Stream the bytes of a table that is plain, gzipped, zipped or both."""
-    with reading(path), _unzipping(path), ExitStack() as stack:
-        stream: Any = stack.enter_context(path.open("rb"))
-        if member:
-            stream = stack.enter_context(stack.enter_context(zipfile.ZipFile(stream)).open(member))
-        try:
-            yield stack.enter_context(gzip.open(stream)) if stream.peek(2).startswith(GZIP) else stream
-        except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeDecodeError) as error:
-            raise InputError(
-                f"{member or path.name} is not a table ({str(error).strip()}). Download it again."
-            ) from None
+def left_out_table(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return the jobs of each pair and `reason`, over all years and skills."""
+    jobs = rows.groupby(["reason", "residence", "workplace"])[list(SKILLS.values())].sum()
+    return jobs.sum(axis=1).reset_index(name="jobs")
 
 
 def read_od(
-    paths: Sequence[Path], level: str, classify: Classifier | None = None, chunk_rows: int = CHUNK_ROWS
+    paths: Sequence[Path],
+    level: str,
+    classify: Classifier | None = None,
+    chunk_rows: int = CHUNK_ROWS,
+    area: AreaOf | None = None,
 ) -> Flows:
     """Sum origin-destination files to counties or tracts. Memory grows with the pairs of areas, not with the rows.
 
@@ -116,14 +92,15 @@ def read_od(
         level: "county" or "tract".
         classify: Splits each pair of areas by a property of the blocks.
         chunk_rows: How many rows to hold at once.
+        area: Takes the place of the start of a block's code.
     """
-    files = [(path, member, _parse_name(path, member)) for path in map(Path, paths) for member in members(path)]
+    files = [(path, member, _parse_name(path, member)) for path in map(Path, paths) for member in _od_members(path)]
     if len(job_types := sorted({name[3].upper() for _, _, name in files})) > 1:
         raise InputError(f"The files mix the job types {listing(job_types)}, which overlap. Give one type.")
     sums, parts = [], set()
     for path, member, name in files:
         progress.say(f"reading {name[0]}")
-        total = _sum_file(path, member, level, classify, chunk_rows)
+        total = _sum_file(path, member, area or partial(area_of, level=level), classify, chunk_rows)
         state = f"{total['workplace'].iloc[0] // 10 ** (DIGITS[level] - 2):02}"
         if (part := (state, name[2].lower(), int(name[4]))) in parts:
             raise InputError(f"{name[0]} is given twice, which would double its jobs. Give it once.")
@@ -132,6 +109,12 @@ def read_od(
     frame = pd.concat(sums).groupby(["residence", "workplace", "year", "kind"], as_index=False).sum()
     labels = {side: as_text(frame[side], level) for side in ("residence", "workplace")}
     return Flows(frame.assign(**labels), frozenset(parts), job_types[0])
+
+
+def _od_members(path: Path) -> list[str | None]:
+    """Pass over the crosswalk and the area files that an archive of a state may also hold."""
+    found = members(path)
+    return [name for name in found if not re.search(r"_(xwalk|[rw]ac_)", name or "")] or found
 
 
 def _parse_name(path: Path, member: str | None) -> re.Match[str]:
@@ -143,12 +126,18 @@ def _parse_name(path: Path, member: str | None) -> re.Match[str]:
     )
 
 
-def _sum_file(path: Path, member: str | None, level: str, classify: Classifier | None, rows: int) -> pd.DataFrame:
+def _sum_file(path: Path, member: str | None, area: AreaOf, classify: Classifier | None, rows: int) -> pd.DataFrame:
     wanted, origin = [*_BLOCKS, *SKILLS], member or path.name
     keys, total = ["residence", "workplace", "kind"], list[pd.DataFrame]()
     with (
         opened(path, member) as stream,
-        pd.read_csv(stream, usecols=lambda name: name in wanted, chunksize=rows, low_memory=False) as chunks,
+        pd.read_csv(
+            stream,
+            encoding=marked_encoding(stream.peek(200)[:200]),
+            usecols=lambda name: name in wanted,
+            chunksize=rows,
+            low_memory=False,
+        ) as chunks,
     ):
         for chunk in chunks:
             if lacking := [name for name in wanted if name not in chunk]:
@@ -159,8 +148,8 @@ def _sum_file(path: Path, member: str | None, level: str, classify: Classifier |
             work, home = (chunk[name].to_numpy() for name in _BLOCKS)
             jobs = chunk[list(SKILLS)].rename(columns=SKILLS)
             jobs = jobs.assign(
-                residence=area_of(home, level),
-                workplace=area_of(work, level),
+                residence=area(home),
+                workplace=area(work),
                 kind=classify(work, home) if classify else 0,
             )
             total.append(jobs.groupby(keys, as_index=False, sort=False).sum())

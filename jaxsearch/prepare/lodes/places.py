@@ -1,5 +1,7 @@
 """Where counties and tracts are, from LODES crosswalks and Gazetteer files."""
 
+import io
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,10 +11,20 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.data.geography import EARTH_RADIUS_KM
+from jaxsearch.data.text import decode
 from jaxsearch.errors import InputError, listing, suggest
-from jaxsearch.prepare.lodes.od import DIGITS, area_of, as_text, members, opened
+from jaxsearch.prepare.lodes.od import DIGITS, area_of, as_text
+from jaxsearch.prepare.publishers.streams import members, opened
 
-_CROSSWALK = {"blklatdd": "latitude", "blklondd": "longitude", "ctyname": "county_name", "stplcname": "city_name"}
+logger = logging.getLogger(__name__)
+
+_CROSSWALK = {
+    "cty": "county",
+    "blklatdd": "latitude",
+    "blklondd": "longitude",
+    "ctyname": "county_name",
+    "stplcname": "city_name",
+}
 _GAZETTEER = {"geoid": "location", "intptlat": "latitude", "intptlong": "longitude", "aland": "land"}
 _LEAST_LAND_KM2 = 0.01
 
@@ -22,16 +34,16 @@ class Geography:
     """The rows of the crosswalks and of the Gazetteer files. Either may be absent."""
 
     blocks: pd.DataFrame | None
-    """block (an integer, in order), latitude, longitude, county_name, city_name."""
+    """block (an integer, in order), county (an integer), latitude, longitude, county_name, city_name."""
     areas: pd.DataFrame | None
     """Indexed by code: latitude, longitude, land (km2) and name."""
 
     def places(self, level: str) -> pd.DataFrame:
-        """Return, by code: latitude, longitude, land (km2), land_imputed, county_name and city_name.
+        """Return, by code: latitude, longitude, land (km2), land_imputed, county, county_name and city_name.
 
         A crosswalk's coordinates come first, because blocks are dense where people are. A Gazetteer's land does.
         """
-        columns = ["latitude", "longitude", "land", "county_name", "city_name"]
+        columns = ["latitude", "longitude", "land", "county", "county_name", "city_name"]
         found = pd.DataFrame(columns=columns) if self.blocks is None else _from_blocks(self.blocks, level)
         found["land_imputed"] = True
         if self.areas is not None:
@@ -40,6 +52,7 @@ class Geography:
             found = found.fillna(areas.rename(columns={"name": "county_name"}))
             found.loc[areas.index, "land"], found["land_imputed"] = areas["land"], ~found.index.isin(areas.index)
         found = found.astype(dict.fromkeys(columns[:3], float)).fillna({"county_name": "", "city_name": ""})
+        found["county"] = found["county"].astype(object).fillna(found.index.to_series().astype(str).str[:5])
         return found.assign(land=found["land"].clip(lower=_LEAST_LAND_KM2))
 
 
@@ -47,10 +60,13 @@ def read_geography(paths: Sequence[Path]) -> Geography:
     """Read crosswalks and Gazetteer files, told apart by their headers."""
     blocks, areas = [], []
     for path, member in ((file, member) for file in map(Path, paths) for member in members(file)):
+        if re.search(r"_(od|[rw]ac)_", member or ""):
+            continue
         frame, origin = _read(path, member), member or path.name
         if "block" in frame and {"blklatdd", "blklondd"} <= set(frame):
             frame = frame.reindex(columns=["block", *_CROSSWALK], fill_value="").rename(columns=_CROSSWALK)
-            blocks.append(_numeric(frame, ["block", "latitude", "longitude"], origin))
+            frame["county"] = frame["county"].mask(frame["county"] == "", frame["block"].str.zfill(15).str[:5])
+            blocks.append(_numeric(frame, ["block", "county", "latitude", "longitude"], origin))
         elif _GAZETTEER.keys() <= set(frame):
             frame = frame.reindex(columns=[*_GAZETTEER, "name"], fill_value="").rename(columns=_GAZETTEER)
             frame = _numeric(frame, ["latitude", "longitude", "land"], origin)
@@ -77,22 +93,20 @@ def _read(path: Path, member: str | None) -> pd.DataFrame:
         return re.sub(r"^tabblk\d+$", "block", header.strip().lower())
 
     with opened(path, member) as stream:
-        delimiter = max(",\t|", key=stream.readline().decode("latin-1").count)
-    wanted = {"block", "name", *_CROSSWALK, *_GAZETTEER}
-    with opened(path, member) as stream:
-        frame = pd.read_csv(
-            stream,
-            sep=delimiter,
-            usecols=lambda h: name(h) in wanted,
-            dtype=str,
-            na_filter=False,
-            encoding_errors="replace",
+        text, guesses = decode(stream.read(), member or path.name, "save it as UTF-8.")
+        delimiter, wanted = (
+            max(",\t|", key=text[:10_000].partition("\n")[0].count),
+            {"block", "name", *_CROSSWALK, *_GAZETTEER},
         )
+        content = io.BytesIO(text.encode())
+        frame = pd.read_csv(content, sep=delimiter, usecols=lambda h: name(h) in wanted, dtype=str, na_filter=False)
+    for guess in guesses:
+        logger.warning(guess)
     return frame.rename(columns=name)
 
 
 def _numeric(frame: pd.DataFrame, columns: list[str], origin: str) -> pd.DataFrame:
-    limits = {"block": 1e15, "latitude": 90, "longitude": 180, "land": np.inf}
+    limits = {"block": 1e15, "county": 1e5, "latitude": 90, "longitude": 180, "land": np.inf}
     for column in columns:
         values = pd.to_numeric(frame[column].str.strip(), errors="coerce")
         if (bad := ~(values.abs() <= limits[column])).any():
@@ -103,7 +117,8 @@ def _numeric(frame: pd.DataFrame, columns: list[str], origin: str) -> pd.DataFra
 
 
 def _from_blocks(blocks: pd.DataFrame, level: str) -> pd.DataFrame:
-    groups = blocks.groupby(as_text(area_of(blocks["block"], level), level).rename("location"))
+    codes = blocks["county"] if level == "county" else area_of(blocks["block"], level)
+    groups = blocks.groupby(as_text(codes, level).rename("location"))
     places = groups[["latitude", "longitude"]].mean()
     spread = groups[["latitude", "longitude"]].var(ddof=0) * np.radians(EARTH_RADIUS_KM) ** 2
     # A disc of area A has a mean squared distance from its centre of A / (2 pi).
@@ -112,19 +127,25 @@ def _from_blocks(blocks: pd.DataFrame, level: str) -> pd.DataFrame:
     )
     shares = groups["city_name"].value_counts(normalize=True)
     cities = shares[shares > 0.5].reset_index(level="city_name")["city_name"]
-    return places.assign(county_name=groups["county_name"].first(), city_name=cities)
+    counties = groups[["county", "county_name"]].value_counts().reset_index(["county", "county_name"])
+    main = counties.sort_values("count", kind="stable").groupby("location").last()
+    return places.assign(county=as_text(main["county"], "county"), county_name=main["county_name"], city_name=cities)
 
 
-def _bare(name: str) -> str:
+def bare_name(name: str) -> str:
     """Turn "Providence city, RI" into "providence city"."""
     return re.sub(r"\s*(, [A-Z]{2}|\(.*\))$", "", name).casefold()
 
 
 def locality_rows(places: pd.DataFrame, name: str) -> pd.Series:
     """Mark the places in a county or city that goes by this name, with or without a final "city" or "town"."""
-    cities = places["city_name"].map(_bare)
+    cities = places["city_name"].map(bare_name)
     short = cities.str.replace(r" (city|town|village|borough)$", "", regex=True)
-    return (places["county_name"].map(_bare) == _bare(name)) | (cities == _bare(name)) | (short == _bare(name))
+    return (
+        (places["county_name"].map(bare_name) == bare_name(name))
+        | (cities == bare_name(name))
+        | (short == bare_name(name))
+    )
 
 
 def find_places(places: pd.DataFrame, names: Sequence[str], option: str) -> list[str]:
@@ -135,7 +156,8 @@ def find_places(places: pd.DataFrame, names: Sequence[str], option: str) -> list
             raise InputError(
                 f"{option} {name} is not a state, county or tract: codes have 2, 5 or 11 digits, zeros too."
             )
-        found = places.index[places.index.str.startswith(name) if name.isdigit() else locality_rows(places, name)]
+        by_code = places.index.str.startswith(name) | (places["county"] == name)
+        found = places.index[by_code if name.isdigit() else locality_rows(places, name)]
         if found.empty:
             known = places.index if name.isdigit() else sorted({*places["county_name"], *places["city_name"]} - {""})
             raise InputError(

@@ -1,18 +1,22 @@
 """Cutting flows down to a closed zone in which every location has jobs and residents of every skill."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from jaxsearch.data.geography import great_circle_km
 from jaxsearch.errors import InputError, listing
-from jaxsearch.prepare.lodes.od import SKILLS, Flows
+from jaxsearch.numerics.capacity import check_size
+from jaxsearch.prepare.lodes.counties import vintage_advice
+from jaxsearch.prepare.lodes.od import SKILLS, Flows, left_out_table
 from jaxsearch.prepare.lodes.places import find_places
 
 _SIDES = ["residence", "workplace"]
 _JOBS = list(SKILLS.values())
+# The table of distances, as a frame and as text.
+_BYTES_A_PAIR = 400
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Zone:
     flows: pd.DataFrame
     places: pd.DataFrame
     notes: list[str]
+    left_out: pd.DataFrame | None = None
 
     def distances(self) -> pd.DataFrame:
         """Return every pair's distance. Within a location it is a disc's mean distance from its centre."""
@@ -49,21 +54,28 @@ def close_zone(flows: Flows, places: pd.DataFrame, within: Sequence[str], empty:
     if unknown := [code for code in codes if code not in places.index]:
         raise InputError(
             f"The --geography files lack {listing(unknown)}. Give a crosswalk or Gazetteer file for each state, of the "
-            "same level and census as the flows (2010 for LODES 7, 2020 for LODES 8)."
+            f"same level and census as the flows (2010 for LODES 7, 2020 for LODES 8)."
+            + vintage_advice(unknown, places.index)
         )
     states = sorted({code[:2] for code in codes})
     if absent := flows.absent(states, ["main", "aux"] if len(states) > 1 else ["main"]):
         raise InputError(f"--od lacks {listing(absent)}. Those flows are not zero: add the files, or narrow --within.")
 
+    advice = "Narrow --within, or use --level county."
+    check_size("The zone", len(codes), "locations", lambda count: _BYTES_A_PAIR * count**2, advice)
+
     lives, works = (frame[side].isin(codes) for side in _SIDES)
-    inward, outward, inside = (
-        frame.loc[rows, _JOBS].sum().sum() for rows in (works & ~lives, lives & ~works, lives & works)
-    )
+    inside, inward, outward = (frame[rows] for rows in (lives & works, works & ~lives, lives & ~works))
     notes = [
-        f"The zone is closed. It keeps the {inside:,} jobs whose holders also live in it, and leaves out {inward:,} "
-        f"held from outside and {outward:,} that its residents hold elsewhere, as far as the files given show them."
+        f"The zone is closed. It keeps the {inside[_JOBS].sum().sum():,} jobs whose holders also live in it. As far as "
+        f"the files given show them, it leaves out {_tally(inward, 'residence')} held from outside, and "
+        f"{_tally(outward, 'workplace')} that its residents hold elsewhere. left_out.csv names every pair."
     ]
-    zone = Zone(frame[lives & works], places.loc[codes], notes)
+    if absent := flows.absent(states, ["aux"]):
+        notes.append(f"Commuters from other states are unknown, not zero, without {listing(absent)}.")
+    if idle := sorted(set(find_places(places, areas, "--within")) - set(codes)):
+        notes.append(f"Locations without any commuter are left out ({len(idle)}): {listing(idle, 20)}.")
+    zone = Zone(inside, places.loc[codes], notes)
     if gaps := _gaps(zone, flows.years):
         if empty == "refuse":
             raise InputError(
@@ -73,7 +85,16 @@ def close_zone(flows: Flows, places: pd.DataFrame, within: Sequence[str], empty:
         zone = _merge(zone, list(gaps)) if empty == "merge" else _drop(zone, flows.years)
     if len(zone.places) < 2:
         raise InputError("The zone has fewer than two usable locations. Widen --within, or use --level tract.")
-    return zone
+    gone = frame[(lives | works) & ~frame.index.isin(zone.flows.index)]
+    reason = np.where((lives & works)[gone.index], "of a dropped location", "with one end outside the zone")
+    return replace(zone, left_out=left_out_table(gone.assign(reason=reason)))
+
+
+def _tally(rows: pd.DataFrame, side: str) -> str:
+    """Count jobs, and name the states with the most."""
+    jobs = rows[_JOBS].sum(axis=1).groupby(rows[side].str[:2]).sum().sort_values(ascending=False, kind="stable")
+    by_state = listing((f"{count:,} in state {state}" for state, count in jobs.items()), 3)
+    return f"{jobs.sum():,} ({by_state})" if by_state else "none"
 
 
 def _gaps(zone: Zone, years: Sequence[int]) -> dict[str, str]:

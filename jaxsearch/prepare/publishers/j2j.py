@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.bounds import NON_NEGATIVE
-from jaxsearch.data.containers import GZIP, reading
 from jaxsearch.data.schema import Table
 from jaxsearch.data.text import marked_encoding
 from jaxsearch.errors import InputError, listing
+from jaxsearch.prepare.publishers.streams import members, opened
 
 Level = Literal["nation", "state", "metro"]
 
@@ -42,7 +42,7 @@ def read_j2j(
     """Read the quarterly totals over all workers and firms, without holding a whole file in memory.
 
     Args:
-        files: CSV files, gzipped or not, as published or from the LED Extraction Tool.
+        files: CSV files, plain, gzipped or zipped, as published or from the LED Extraction Tool.
         measures: Columns to read, by their Census names.
         level: The geography.
         years: Years to keep.
@@ -84,15 +84,15 @@ def sum_quarters(quarters: pd.DataFrame, years: Collection[int]) -> pd.DataFrame
 def _chunks(path: Path, names: Collection[str]) -> Iterator[pd.DataFrame]:
     """Yield those of the named columns that the file has, as text, indexed by line."""
     spelling = {name.lower(): name for name in names}
-    with reading(path):
-        with path.open("rb") as file:
-            start = file.read(200)
-        gzipped = start.startswith(GZIP)
-        try:
-            with pd.read_csv(
-                path,
-                compression="gzip" if gzipped else None,
-                encoding=None if gzipped else marked_encoding(start),
+    for member in members(path):
+        # The LED Extraction Tool packs its tables of labels with the data.
+        if member and Path(member).name.startswith(("label_", "variables_", "lehd_identifiers")):
+            continue
+        with (
+            opened(path, member, "a J2J file") as stream,
+            pd.read_csv(
+                stream,
+                encoding=marked_encoding(stream.peek(200)[:200]),
                 # Only the label columns, which are not read, can hold accents.
                 encoding_errors="replace",
                 usecols=lambda header: header.strip().lower() in spelling,
@@ -102,12 +102,11 @@ def _chunks(path: Path, names: Collection[str]) -> Iterator[pd.DataFrame]:
                 skip_blank_lines=False,
                 skipinitialspace=True,
                 chunksize=CHUNK_ROWS,
-            ) as chunks:
-                for chunk in chunks:
-                    chunk.index += 2
-                    yield chunk.rename(columns=lambda header: spelling[header.strip().lower()])
-        except (pd.errors.ParserError, pd.errors.EmptyDataError) as error:
-            raise InputError(f"{path.name} is not a J2J file ({str(error).strip()}). Give the Census CSV.") from None
+            ) as chunks,
+        ):
+            for chunk in chunks:
+                chunk.index += 2
+                yield chunk.rename(columns=lambda header: spelling[header.strip().lower()])
 
 
 def _select(
