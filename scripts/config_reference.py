@@ -12,6 +12,7 @@ from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
 from jaxsearch.inference.smm import MomentSettings
 from jaxsearch.models.core.custom import Numerics
+from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names
 from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.runner.config import Shared, section_in
@@ -25,6 +26,7 @@ default is "none" may be left out. [Configs, commands and results](running.md) s
 _LIMITS = {"minimum": "≥", "exclusiveMinimum": ">", "maximum": "≤", "exclusiveMaximum": "<"}
 _KINDS = {"string": "text", "boolean": "true or false", "object": "table"}
 _DATA_NOTE = 'Each line is `table = "file"`, or `table = { file = ... }` with these keys.'
+_AXES_NOTE = 'Each line is `axis = ["label", ...]` in order, or `axis = { first = ..., last = ... }`.'
 _BASES: dict[str, type[BaseModel]] = {
     "`[estimate]` by moments": MomentSettings,
     "`[estimate]` by maximum likelihood": LikelihoodSettings,
@@ -100,6 +102,7 @@ def page() -> str:
     for name in model_names():
         parts += _model(name, f"{name}.md", find_family(name).tables, find_family(name).sections)
     parts += _model("Your own model", "own-model.md", (), {"numerics": Numerics, "estimate": FieldSettings})
+    parts.append(_section("`[axes]`", Span, note=_AXES_NOTE))
     return "\n".join(parts)
 
 

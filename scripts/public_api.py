@@ -12,6 +12,7 @@ from pydantic import BaseModel
 import jaxsearch
 from jaxsearch.cli import command_parser, source_parser
 from jaxsearch.models.core.custom import Numerics
+from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names
 from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.models.core.model import Model
@@ -19,7 +20,7 @@ from jaxsearch.runner.config import Shared, section_in
 
 PIN = Path(__file__).parents[1] / "tests" / "public_api.txt"
 # Models have further methods, which serve the runner.
-_MODEL_METHODS = ("solve", "outcomes", "tables", "replace", "hold", "labels", "cycle", "draw_shocks")
+_MODEL_METHODS = ("solve", "outcomes", "tables", "replace", "hold", "labels", "cycle", "draw_shocks", "spectral_radius")
 
 
 def _arguments(name: str, function: Any) -> Iterator[str]:
@@ -60,7 +61,7 @@ def _keys(prefix: str, section: type[BaseModel]) -> Iterator[str]:
 def surface() -> list[str]:
     """Return one line for each thing that a user's program or config can rely on."""
     lines = [*_python(), *_flags(command_parser()), *_flags(source_parser()), *_keys("config: ", Shared)]
-    lines += [*_keys("own: numerics.", Numerics), *_keys("own: estimate.", FieldSettings)]
+    lines += [*_keys("own: numerics.", Numerics), *_keys("own: estimate.", FieldSettings), *_keys("own: axes.", Span)]
     for name in model_names():
         lines += [f"{name}: data.{table}" for table in find_family(name).tables]
         lines += [

@@ -1,6 +1,7 @@
 """Fixed points by Anderson acceleration, differentiated by the implicit function theorem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,6 +10,8 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, PyTree
+
+from jaxsearch.numerics.operators import LARGEST_DENSE, SMALL, gmres, solve_dense
 
 # A derivative needs fewer digits than the point it is taken at.
 _TANGENT_SLACK = 100.0
@@ -42,7 +45,7 @@ def iterate(
     initial: PyTree,
     *,
     tolerance: float | Array,
-    max_iterations: int,
+    max_iterations: int | Array,
     memory: int = 4,
     plain: int = 0,
     reach: float | None = None,
@@ -98,6 +101,7 @@ def fixed_point(
     max_iterations: int = 500,
     memory: int = 4,
     solver: Callable[[PyTree], FixedPoint] | None = None,
+    stiff: bool = False,
 ) -> FixedPoint:
     """Solve x = step(x), with derivatives in whatever `step` closes over.
 
@@ -111,29 +115,41 @@ def fixed_point(
         max_iterations: The most evaluations of `step`.
         memory: The depth of Anderson acceleration.
         solver: Another way from `initial` to the same fixed point, for maps that `iterate` handles only nearby.
+        stiff: Also find the derivatives that `iterate` cannot, as with a discount factor near 1.
     """
 
     def gap(point: PyTree) -> PyTree:
         return jax.tree.map(jnp.subtract, point, step(point))
 
-    def solve(_: Callable, start: PyTree) -> tuple[PyTree, tuple[Array, Array]]:
+    def solve(_: Callable, start: PyTree) -> tuple[PyTree, FixedPoint]:
         if solver is None:
             found = iterate(step, start, tolerance=tolerance, max_iterations=max_iterations, memory=memory)
         else:
             found = solver(start)
-        return found.value, (found.residual, found.iterations)
+        floats_only: Any = {"value": None, "converged": None}
+        return found.value, replace(found, **floats_only)
 
     def solve_linear(operator: Callable[[Array], Array], target: Array) -> Array:
         size = jnp.max(jnp.abs(target))
-        unit = target / jnp.where(size > 0, size, 1.0)
-        found = iterate(
-            lambda x: x - operator(x) + unit,
-            unit,
-            tolerance=_TANGENT_SLACK * tolerance,
-            max_iterations=max_iterations,
-            memory=memory,
-        )
-        return jnp.where(found.converged, size * found.value, jnp.nan)
+        unit, slack = target / jnp.where(size > 0, size, 1.0), _TANGENT_SLACK * tolerance
+        value, converged = unit, jnp.array(False)
+        if not stiff or unit.size > SMALL:
+            found = iterate(
+                lambda x: x - operator(x) + unit, unit, tolerance=slack, max_iterations=max_iterations, memory=memory
+            )
+            value, converged = found.value, found.converged
+
+        def last_resort(_: tuple[Array, Array]) -> tuple[Array, Array]:
+            dense = unit.size <= LARGEST_DENSE
+            return solve_dense(operator, unit) if dense else gmres(
+                operator, unit, tolerance, max_iterations
+            ), jnp.array(True)
+
+        if stiff:
+            # Under `vmap` a `cond` takes both branches, while a loop runs only if some member of the batch needs it.
+            value, _ = jax.lax.while_loop(lambda state: ~state[1], last_resort, (value, converged))
+            converged |= jnp.all(jnp.abs(operator(value) - unit) <= slack)
+        return jnp.where(converged, size * value, jnp.nan)
 
     def solve_tangent(operator: Callable[[PyTree], PyTree], target: PyTree) -> PyTree:
         # JAX cannot transpose a solve of several arrays of which one does not depend on the parameters.
@@ -144,5 +160,5 @@ def fixed_point(
 
         return unravel(jax.lax.custom_linear_solve(flat_operator, flat, solve_linear, solve_linear))
 
-    value, (residual, iterations) = jax.lax.custom_root(gap, initial, solve, solve_tangent, has_aux=True)
-    return FixedPoint(value, residual, iterations, residual <= tolerance)
+    value, found = jax.lax.custom_root(gap, initial, solve, solve_tangent, has_aux=True)
+    return replace(found, value=value, converged=found.residual <= tolerance)

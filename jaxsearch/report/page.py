@@ -2,7 +2,7 @@
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from jaxsearch.models.core.custom import PLAIN
+from jaxsearch.models.core.custom_family import PLAIN
 from jaxsearch.models.core.exhibits import Sheet
 from jaxsearch.models.core.family import find_family, model_names
 from jaxsearch.report.drawing import draw

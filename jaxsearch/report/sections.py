@@ -161,6 +161,10 @@ class Sections:
             )
         frame = pd.DataFrame(rows, columns=["stage", "converged", "residual", "grid_error", "grids", "seconds"])
         frame = frame.astype({"residual": float, "grid_error": float})
+        if any("stability" in stage for stage in self.stages.values()):
+            for column in ("stability", "spectral_radius"):
+                frame[column] = [self.stages[name].get(column) for name in frame["stage"]]
+            note += " Iterating the model's map undoes a small disturbance where its spectral radius is below 1."
         return Section("Convergence", text, [Sheet("Stages", frame, note)])
 
 

@@ -16,7 +16,8 @@ from jaxsearch.data.text import decode
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings
-from jaxsearch.models.core.custom import FixedPointModel, custom_family
+from jaxsearch.models.core.custom import FixedPointModel
+from jaxsearch.models.core.custom_family import custom_family
 from jaxsearch.models.core.family import Family, find_family, model_names
 from jaxsearch.models.core.measures import Total
 from jaxsearch.models.core.policy import Optimize

@@ -9,7 +9,7 @@ import json
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxsearch.models.core.custom import PROGRAM
+from jaxsearch.models.core.custom_inputs import PROGRAM
 from jaxsearch.results import record_text
 from jaxsearch.runner.config import recorded_values
 from jaxsearch.runner.job import Job

@@ -5,13 +5,14 @@ import importlib.util
 import inspect
 import marshal
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib.metadata import entry_points
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.files import file_hash
 from jaxsearch.models.core.custom import FixedPointModel
 from jaxsearch.models.core.family import model_names
 
@@ -46,18 +47,37 @@ def checked_class(kind: Any) -> type[FixedPointModel]:
 def _import_file(path: Path) -> ModuleType:
     if path.suffix != ".py" or not path.is_file():
         raise InputError(f"the model's file {path} is not a Python file. Paths start at the config.")
-    # An edited file is another module; an unchanged one keeps its classes, and so its compiled programs.
-    name = f"jaxsearch_user_{file_hash(path)[:16]}"
-    if name not in sys.modules:
-        module = ModuleType(name)
-        module.__file__ = str(path.resolve())
-        sys.modules[name] = module
-        try:
+    # It runs anew each time, since a file that it reads may have changed.
+    place = hashlib.sha256(bytes(path.resolve())).hexdigest()
+    name = f"jaxsearch_user_{place[:16]}"
+    module = sys.modules[name] = ModuleType(name)
+    module.__file__ = str(path.resolve())
+    try:
+        with _importing_from(path.resolve().parent):
             exec(compile(importlib.util.decode_source(path.read_bytes()), module.__file__, "exec"), vars(module))
-        except Exception as error:
-            del sys.modules[name]
-            raise InputError(f"{path} failed to load: {error!r}. Run it with Python to see where.") from error
-    return sys.modules[name]
+    except Exception as error:
+        del sys.modules[name]
+        raise InputError(f"{path} failed to load: {error!r}. Run it with Python to see where.") from error
+    return module
+
+
+@contextmanager
+def _importing_from(folder: Path) -> Iterator[None]:
+    """Let a model import the modules beside it, and forget them afterwards: another study may have their namesakes."""
+    before, search_path, cached = set(sys.modules), list(sys.path), sys.dont_write_bytecode
+    # Cached bytecode misses an edit that is made within a second and keeps the length.
+    sys.dont_write_bytecode = True
+    sys.path.append(str(folder))
+    importlib.invalidate_caches()
+    try:
+        yield
+    finally:
+        sys.dont_write_bytecode = cached
+        sys.path[:] = [entry for entry in sys.path if entry != str(folder) or entry in search_path]
+        for name in set(sys.modules) - before:
+            file, top = getattr(sys.modules[name], "__file__", None), name.partition(".")[0]
+            if file and (Path(file) == folder / f"{top}.py" or Path(file).is_relative_to(folder / top)):
+                del sys.modules[name]
 
 
 def code_digest(kind: type[FixedPointModel]) -> str:

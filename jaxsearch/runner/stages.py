@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.errors import InputError
+from jaxsearch.models.core.custom import FixedPointModel, stability
 from jaxsearch.models.core.jacobian import jacobian_table
 from jaxsearch.models.core.model import Model, Outcomes, evaluate_outcomes
 from jaxsearch.models.core.recent import solved
@@ -47,6 +48,14 @@ def _solved_stage(model: Model, solution: Any, refined: Refined, tolerance: floa
     return stage
 
 
+def _add_warnings(stage: Stage, model: Model, solution: Any) -> None:
+    stage.warnings += model.warnings(solution)
+    if isinstance(model, FixedPointModel):
+        facts, warnings = stability(model, solution)
+        stage.facts |= facts
+        stage.warnings += warnings
+
+
 def baseline_stage(model: Model) -> Stage:
     """Solve the model on grids that are fine enough."""
     refined = refine_levels(model)
@@ -54,7 +63,7 @@ def baseline_stage(model: Model) -> Stage:
     stage = _solved_stage(model, solution, refined, model.grid_tolerance)
     if not stage.failure:
         stage.tables = model.tables(solution)
-        stage.warnings += model.warnings(solution)
+        _add_warnings(stage, model, solution)
     return stage
 
 
@@ -79,7 +88,7 @@ def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
             solution
         )
         stage.tables = {f"{scenario.name}/{name}": frame for name, frame in frames.items()}
-        stage.warnings += changed.warnings(solution)
+        _add_warnings(stage, changed, solution)
     return stage
 
 

@@ -1,54 +1,88 @@
-"""Users' own models: a base class that needs only a map and its outcomes, and the family that runs one."""
+"""The base class of users' own models, which needs only a map and its outcomes."""
 
 import abc
-import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+import inspect
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
+from typing import Any, Literal
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, PyTree
 from numpy.typing import NDArray
-from pydantic import Field, create_model
+from pydantic import Field
 
-from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
-from jaxsearch.inference.parameters import family as block_of
-from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series
-from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.fields import FieldSettings, cell_name, field_estimator
 from jaxsearch.models.core.model import Axes, Model, Outcomes, Solution
-from jaxsearch.models.core.study import Frames, Inputs, Study
+from jaxsearch.numerics.attractor import follow, leading_eigenvalues
 from jaxsearch.numerics.fixed_point import fixed_point
-from jaxsearch.results import text_columns
 from jaxsearch.settings import Settings
 
-PROGRAM = "what the model's code reads"
-"""The name of the digest of a user's model as traced, with every number that it takes from anywhere."""
-_FOR_ESTIMATION = ("targets", "correlations", "weights")
-_MOST_CHARTS, _MOST_ROWS = 6, 40
+# An eigenvalue this close to 1 is 1. A discount factor of 0.999999 is still below.
+_UNIT_ROOT = 1e-7
+_UNTRACEABLE: dict[type[Exception], str] = {
+    jax.errors.TracerBoolConversionError: (
+        "a Python `if`, `while`, `min` or `max` looks at a value that is not known when the model is compiled. Use "
+        "jnp.where(condition, a, b), jnp.minimum or jnp.maximum"
+    ),
+    jax.errors.TracerArrayConversionError: (
+        "NumPy or SciPy is given a value that is not known when the model is compiled. Use jax.numpy or jax.scipy"
+    ),
+    jax.errors.NonConcreteBooleanIndexError: (
+        "a mask selects entries, so the shape would depend on the values. Use jnp.where(mask, values, 0)"
+    ),
+    **dict.fromkeys(
+        (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError),
+        "a Python number is needed where the value is not known when the model is compiled. Use jax.numpy in place "
+        "of `float`, `int` and `math`, and keep sizes out of `parameter`",
+    ),
+}
 
 
 class Numerics(Settings):
-    """How the map is iterated."""
+    """How the fixed point is found."""
 
     tolerance: float = Field(default=1e-10, gt=0)
     """The largest accepted entry of |step(x) - x|."""
     max_iterations: int = Field(default=1000, ge=1)
-    """The most evaluations of the map."""
+    """The most steps of each method that is tried."""
     memory: int = Field(default=4, ge=0)
-    """The depth of Anderson acceleration. 0 is plain iteration."""
+    """The depth of Anderson acceleration, where that is used. 0 turns it off."""
+    solver: Literal["iteration", "anderson"] = "iteration"
+    """The default ends where iterating `step` leads. Anderson alone is faster, and safe if there is one equilibrium."""
 
 
 class State(Solution):
     """A fixed point of a model's map."""
 
     value: Any
+    followed: Bool[Array, ""]
+    """Whether it was reached along the path of the iteration."""
 
 
 def _frozen(labels: Mapping[str, Sequence[str]]) -> tuple[tuple[str, tuple[str, ...]], ...]:
     return tuple((axis, tuple(map(str, names))) for axis, names in dict(labels).items())
+
+
+@contextmanager
+def plain_errors(method: Callable[..., Any], also: tuple[type[Exception], ...] = ()) -> Iterator[None]:
+    """Turn JAX's errors on untraceable code, and any of `also`, into one that names the line of the user's method."""
+    try:
+        yield
+    except (*_UNTRACEABLE, *also) as error:
+        if isinstance(error, InputError):
+            raise
+        file = getattr(getattr(inspect.unwrap(method), "__code__", None), "co_filename", None)
+        frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.filename == file]
+        place = f"{file}, line {frames[-1].lineno}, in `{frames[-1].name}`" if frames else f"In `{method.__name__}`"
+        summary = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0].rstrip('.')}"
+        reason = next((text for kind, text in _UNTRACEABLE.items() if isinstance(error, kind)), summary)
+        raise InputError(f"{place}: {reason}.") from error
 
 
 class FixedPointModel(Model):
@@ -60,6 +94,8 @@ class FixedPointModel(Model):
 
     axes: Any = eqx.field(default=(), static=True, kw_only=True)
     numerics: Numerics = eqx.field(default=Numerics(), static=True, converter=Numerics.of, kw_only=True)
+    _program: str = eqx.field(default="", static=True, init=False, repr=False)
+    """A digest of the traced methods. It keeps `jit` from reusing a program that holds a global's earlier value."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "axes", _frozen(self.axes))
@@ -90,125 +126,97 @@ class FixedPointModel(Model):
 
     def solve(self) -> State:
         """Return the fixed point as `value`. This works under `jit`, `vmap`, `grad` and `jacfwd`."""
-        found = fixed_point(self.step, self.initial(), **self.numerics.model_dump())
-        return State(found.converged, found.residual, found.iterations, found.value)
+        step, limits = partial(checked_step, self), self.numerics.model_dump(exclude={"solver"})
+        solver = partial(follow, step, **limits) if self.numerics.solver == "iteration" else None
+        found = fixed_point(step, checked_initial(self), **limits, solver=solver, stiff=True)
+        followed = jnp.asarray(getattr(found, "followed", 0.0)) > 0
+        return State(found.converged, found.residual, found.iterations, found.value, followed)
 
     def outcomes(self, solution: State) -> dict[str, Outcomes]:
-        return self.moments(solution.value)
+        with plain_errors(self.moments):
+            return self.moments(solution.value)
+
+    def spectral_radius(self, solution: State) -> float:
+        """Return the largest modulus of an eigenvalue of d step / dx. Below 1, iterating undoes a small disturbance."""
+        return float(np.abs(_eigenvalues(self, solution)).max())
 
     def explain_failure(self, solution: State) -> str:
-        if np.isnan(solution.residual):
-            return "`step` returned NaN. Start nearer in `initial`, or set numerics.memory = 0 to stop extrapolating."
+        if not np.isfinite(solution.residual):
+            return "`step` returned NaN or diverged. Start nearer in `initial`, damp `step`, or check its domain."
         return f"{super().explain_failure(solution)} Raise numerics.max_iterations, or damp `step`."
 
     def size_advice(self) -> str:
         return "Use fewer labels, or smaller arrays in `step`."
 
 
-def _table_name(axes: tuple[str, ...]) -> str:
-    return "by_" + "_".join(axes)
-
-
-def custom_family(kind: type[FixedPointModel]) -> Family:
-    """Return what the runner needs of a user's model. A parameter is read from `[params]` or from `by_<its axes>`."""
-    domains = kind.domains()
-    scalars: dict[str, Any] = dict.fromkeys(domains, (float | None, None))
-    by_axes = dict.fromkeys(_table_name(domain.axes) for domain in domains.values() if domain.axes)
-
-    def load(inputs: Inputs) -> Study:
-        inputs.only_for_estimation(*_FOR_ESTIMATION)
-        model = _read_model(kind, inputs)
-        _check_outcomes(model)
-        estimator = field_estimator(inputs, model) if inputs.config.estimate else None
-        return Study(estimator.starting_model() if estimator else model, estimator)
-
-    sections: dict[str, Any] = {"params": create_model("Params", __base__=Settings, **scalars), "numerics": Numerics}
-    tables = (*by_axes, *_FOR_ESTIMATION)
-    return dataclasses.replace(PLAIN, tables=tables, sections=sections | {"estimate": FieldSettings}, load=load)
-
-
-def _read_model(kind: type[FixedPointModel], inputs: Inputs) -> FixedPointModel:
-    domains, tables, labels = kind.domains(), dict[tuple[str, ...], Table](), dict[str, list[str]]()
-    for axes in sorted({domain.axes for domain in domains.values()} - {()}, key=lambda axes: (len(axes), axes)):
-        numbers = [Column(name, bounds=d.bounds, required=False) for name, d in domains.items() if d.axes == axes]
-        schema = Schema((*(Column(axis, "id") for axis in axes), *numbers), axes)
-        read = inputs.read_optional if set(axes) <= set(labels) else inputs.read
-        if table := read(_table_name(axes), schema):
-            tables[axes] = table
-            labels = {axis: sorted(set(table.frame[axis])) for axis in axes} | labels
-    required = {field.name for field in dataclasses.fields(kind) if field.default is dataclasses.MISSING}
-    values: dict[str, Any] = {}
-    for name, domain in domains.items():
-        scalar, table = getattr(inputs.config.params, name), tables.get(domain.axes)
-        if table and name in table.frame:
-            if scalar is not None:
-                raise InputError(f"{name} is both in [params] and in {table.origin}. Keep one.")
-            values[name] = _array(table, name, domain.axes, labels)
-        elif scalar is not None:
-            values[name] = scalar
-        elif name in required:
-            column = f", or as a column of the table {_table_name(domain.axes)}" * bool(domain.axes)
-            raise InputError(f"{name} has no value. Give it in [params]{column}.")
-    return kind(**values, axes=labels, numerics=inputs.config.numerics)
-
-
-def _array(table: Table, name: str, axes: tuple[str, ...], labels: Mapping[str, list[str]]) -> NDArray:
-    array = np.full([len(labels[axis]) for axis in axes], np.nan)
-    array[tuple(table.codes(axis, labels[axis], "the other tables") for axis in axes)] = table.frame[name]
-    for cell in np.argwhere(np.isnan(array)):
-        missing = cell_name(name, [labels[axis][i] for axis, i in zip(axes, cell, strict=True)])
-        raise InputError(f"{table.origin} has no row for {missing}. List every combination.")
-    return array
-
-
-def _check_outcomes(model: FixedPointModel) -> None:
-    name, shapes = type(model).__name__, model.outcome_shapes()
-    if not isinstance(shapes, dict) or not shapes or not all(isinstance(x, Outcomes) for x in shapes.values()):
-        raise InputError(f'{name}.moments must return tables by name, like {{"cities": Outcomes(...)}}.')
-    for table, outcomes in shapes.items():
-        if not table.isidentifier() or table in ("estimates", "moments", "starts", "draws", "jacobian", "policy"):
-            raise InputError(f"{name}.moments names a table {table!r}. Choose another name, of letters, digits and _.")
-        for axis in (axis for axis in outcomes.axes if axis not in model.labels):
-            raise InputError(f"The table {table} of {name} is by {axis}, but no parameter is, so it has no labels.")
-        shape = tuple(len(model.labels[axis]) for axis in outcomes.axes)
-        for column in (column for column in outcomes.names if outcomes[column].shape != shape):
-            raise InputError(f"{table}.{column} of {name} has shape {outcomes[column].shape}; it must be {shape}.")
-
-
-def _fit(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
-    if "moments" not in tables:
-        return []
-    moments = tables["moments"]
-    charts = [
-        Scatter(
-            str(block),
-            rows["data"],
-            rows["model"],
-            "Data",
-            "Model",
-            rows["moment"].str.replace(r"^.*?\[|]$", "", regex=True).tolist(),
-            diagonal=True,
+def checked_initial(model: FixedPointModel) -> PyTree:
+    """Return a model's first guess as arrays of floats."""
+    with plain_errors(model.initial):
+        start = jax.tree.map(lambda x: jnp.asarray(x, dtype=float), model.initial())
+    if not sum(x.size for x in jax.tree.leaves(start)):
+        raise InputError(
+            f"{type(model).__name__}.initial returns no numbers. Return an array, or a tuple or dict of them."
         )
-        for block, rows in moments.groupby(moments["moment"].map(block_of), sort=False)
-        if len(rows) > 1
-    ]
-    text = "A point on the diagonal is matched exactly."
-    return [Section("Fit", parts=[Panel("Data against model", text, charts[:_MOST_CHARTS])] if charts else [])]
+    return start
 
 
-def _changes(_: Frames, changes: Frames) -> list[Panel]:
-    charts = [
-        Lines(column, {"": Series(table[keys[0]].to_numpy(), table[column])}, "", "Change", True, True)
-        for table in changes.values()
-        if len(keys := text_columns(table)) == 1 and len(table) <= _MOST_ROWS
-        for column in table.columns.drop(keys)
-    ]
-    return [Panel("", "", charts[:_MOST_CHARTS])] if charts else []
+def checked_step(model: FixedPointModel, x: PyTree) -> PyTree:
+    """Return `model.step(x)`, which must have the shape of `x`."""
+    with plain_errors(model.step):
+        found = model.step(x)
+
+    def sizes(tree: PyTree) -> tuple[Any, list[list[int]]]:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [[size for size in np.shape(leaf) if size != 1] for leaf in leaves]
+
+    if sizes(found) != sizes(x):
+        wrong, right = (jax.tree.map(np.shape, tree) for tree in (found, x))
+        raise InputError(
+            f"{type(model).__name__}.step returns the shape {wrong}; it must be that of `initial`, {right}."
+        )
+    return jax.tree.map(lambda new, old: jnp.reshape(jnp.asarray(new, dtype=float), old.shape), found, x)
 
 
-def _no_model(_: Inputs) -> Study:
-    raise InputError("A report is all that can be made without the model's code.")
+@eqx.filter_jit
+def _slope(model: FixedPointModel, point: PyTree, direction: Any) -> Array:
+    return ravel_pytree(jax.jvp(partial(checked_step, model), (point,), (ravel_pytree(point)[1](direction),))[1])[0]
 
 
-PLAIN = Family("Your own model", tables=(), sections={}, load=_no_model, report=_fit, scenario_panels=_changes)
-"""The report of any user's model. It needs the stored tables alone, so opening results never runs their code."""
+def _eigenvalues(model: FixedPointModel, solution: State) -> NDArray:
+    try:
+        size = sum(x.size for x in jax.tree.leaves(solution.value))
+        return leading_eigenvalues(partial(_slope, model, solution.value), size)
+    except (TypeError, ValueError, NotImplementedError):
+        return np.array([np.nan])
+
+
+def stability(model: FixedPointModel, solution: State) -> tuple[dict[str, Any], list[str]]:
+    """Return the facts on an equilibrium's stability, and what a reader has to know about it.
+
+    It is stable if small enough steps towards `step(x)` undo a disturbance, even where full steps overshoot.
+    """
+    values = _eigenvalues(model, solution)
+    growth, warnings = float(values.real.max()), []
+    if np.isnan(growth):
+        verdict = "unknown"
+        warnings.append("The stability of the equilibrium is unknown: the eigenvalues of `step` could not be computed.")
+    elif growth > 1 + _UNIT_ROOT:
+        verdict = "unstable"
+        warnings.append(
+            f"The equilibrium is unstable: `step` has an eigenvalue with real part {growth:.4g} there, and above 1 a "
+            "small disturbance grows. Its derivatives can have the wrong sign. Start elsewhere in `initial`."
+        )
+    elif growth > 1 - _UNIT_ROOT:
+        verdict = "neutral"
+        warnings.append(
+            "`step` has an eigenvalue of 1 at the equilibrium, so the result depends on `initial`. That is right "
+            "if `step` conserves a total, such as the population."
+        )
+    else:
+        verdict = "stable"
+    if model.numerics.solver == "iteration" and not solution.followed and verdict != "unstable":
+        warnings.append(
+            "Iterating `step` from `initial` did not settle, so Anderson acceleration found this equilibrium. If there "
+            "are several, it may be any of them. Damp `step`, or raise numerics.max_iterations."
+        )
+    return {"stability": verdict, "spectral_radius": float(np.abs(values).max())}, warnings

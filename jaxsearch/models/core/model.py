@@ -111,7 +111,7 @@ class Model(eqx.Module):
         """Return this model, set to start its solver from the solution of one that differs little from it."""
         return self
 
-    def choices(self) -> Mapping[str, tuple[str, ...]]:
+    def static_options(self) -> Mapping[str, tuple[str, ...]]:
         """Return the options of each static field that a counterfactual may set."""
         return {}
 

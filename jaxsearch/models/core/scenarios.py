@@ -68,7 +68,7 @@ class Selection(Settings):
         """Mark the selected entries."""
         domains = model.domains()
         if self.param not in domains:
-            known = [*domains, *model.choices()]
+            known = [*domains, *model.static_options()]
             raise InputError(f"{self.param!r} is not a parameter that can change here. {suggest(self.param, known)}")
         domain = domains[self.param]
         mask = mask_of(self.param, domain.axes, self.where, model.labels)
@@ -108,8 +108,8 @@ class Edits(eqx.Module):
         factors: dict[str, Any] = {}
         terms: dict[str, Any] = {}
         masks: dict[str, Any] = {}
-        self.choices = tuple(_choice(model, change) for change in changes if change.param in model.choices())
-        for change in (change for change in changes if change.param not in model.choices()):
+        self.choices = tuple(_choice(model, change) for change in changes if change.param in model.static_options())
+        for change in (change for change in changes if change.param not in model.static_options()):
             name, mask = change.param, change.mask(model)
             bounds = model.domains()[name].bounds
             if isinstance(change.set, str) or (change.set is not None and not bounds.contains(change.set)):
@@ -132,7 +132,7 @@ class Edits(eqx.Module):
 
 
 def _choice(model: Model, change: Change) -> tuple[str, str]:
-    options = model.choices()[change.param]
+    options = model.static_options()[change.param]
     if change.where or change.set not in options:
         raise InputError(f"{change.param} takes no `where`, and `set` must be one of: {', '.join(options)}.")
     return change.param, str(change.set)

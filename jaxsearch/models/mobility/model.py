@@ -82,7 +82,7 @@ class Mobility(Parameters):
     def near(self, solution: MobilitySolution) -> Self:
         return self.replace(guess=_guess(solution, used=True))
 
-    def choices(self) -> Mapping[str, tuple[str, ...]]:
+    def static_options(self) -> Mapping[str, tuple[str, ...]]:
         return {"amenities": ("given", "congestion", "equalized")}
 
     @property
