@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from pathlib import Path
-from typing import Literal, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -55,8 +55,8 @@ class Source:
     """A file or a DataFrame, with the settings that settle what it leaves ambiguous."""
 
     content: Path | pd.DataFrame
-    columns: Mapping[str, str] = field(default_factory=dict)
-    """Our name -> the user's name. An empty name declares an optional column absent."""
+    columns: Mapping[str, Any] = field(default_factory=dict)
+    """Our name -> the user's name, or a list of the parts of an identifier. An empty name declares a column absent."""
     sheet: str | None = None
     encoding: str | None = None
     decimal: str | None = None

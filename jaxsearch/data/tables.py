@@ -1,7 +1,7 @@
 """Reading a user's table and checking it against a schema."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,10 @@ def read_table(source: Source | Path | str | pd.DataFrame, schema: Schema, name:
 
 def _locate(source: Source, schema: Schema, name: str) -> tuple[Table, str | None, dict[str, int], dict[str, int]]:
     """Return the unchecked cells, the delimiter of text, and the positions of the schema's and of further columns."""
+    joined = {ours: parts for ours, parts in source.columns.items() if not isinstance(parts, str)}
+    source = replace(source, columns={**source.columns, **{ours: f"joined {ours}" for ours in joined}})
     wanted = {fold(source.columns.get(column.name, column.name)) for column in schema.columns} - {""}
+    wanted |= {fold(part) for parts in joined.values() for part in parts}
     document = open_document(source, wanted, name)
     if source.rows is not None:
         raw, delimiter = long_form(document, schema, source, name)
@@ -57,11 +60,27 @@ def _locate(source: Source, schema: Schema, name: str) -> tuple[Table, str | Non
         return raw, delimiter, *match_columns(raw, schema, replace(source, columns={}), name)
     if source.values is not None:
         raise InputError(f"The {name} table has values, which describes a matrix. Add rows, or remove it.")
-    if document.matches({fold(source.columns.get(side, side)) for side in schema.pair or ()}) < 2:
+    if not joined and document.matches({fold(source.columns.get(side, side)) for side in schema.pair or ()}) < 2:
         refuse_undeclared(document, schema, name)
     raw, delimiter = cells_of(document, wanted, name)
+    for ours, parts in joined.items():
+        if not parts or ours not in (column.name for column in schema.columns if column.kind == "id"):
+            raise InputError(f"{raw.origin}: columns.{ours} is a list, which can only give the parts of an identifier.")
+        raw = Table(raw.frame.assign(**{source.columns[ours]: _joined(raw, parts, source, name)}), raw.origin)
     raw = _with_constants(raw, schema, source, name)
     return raw, delimiter, *match_columns(raw, schema, source, name)
+
+
+def _joined(raw: Table, parts: Sequence[str], source: Source, name: str) -> NDArray[np.object_]:
+    """Return one identifier for each combination of some columns, such as "44-007". It is missing if any part is."""
+    headers, texts = list(map(fold, raw.frame.columns)), []
+    for part in parts:
+        if headers.count(fold(part)) != 1:
+            raise InputError(f"{raw.origin} needs one column {part!r}. {suggest(part, map(str, raw.frame.columns))}")
+        cells = Cells.of(raw.frame.iloc[:, headers.index(fold(part))])
+        cells = as_names(cells, part, raw.origin) if source.value_labels else as_codes(cells)
+        texts.append(identifiers(cells, Column(part, "id", blank=True), False, raw, source, name)[cells.rows])
+    return np.array([None if None in row else "-".join(row) for row in zip(*texts, strict=True)], dtype=object)
 
 
 def _with_constants(raw: Table, schema: Schema, source: Source, name: str) -> Table:

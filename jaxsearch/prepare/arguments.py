@@ -23,6 +23,14 @@ def number(bounds: Bounds) -> Callable[[str], float]:
 positive, share = number(POSITIVE), number(Bounds(0.0, 1.0, strict=True))
 
 
+def assignment(text: str) -> tuple[str, str]:
+    """Split NAME=VALUE."""
+    name, sign, value = text.partition("=")
+    if not sign:
+        raise argparse.ArgumentTypeError(f"{text!r} is not of the form NAME=VALUE")
+    return name.strip(), value
+
+
 class Files(argparse.Action):
     """Stores paths, and expands a pattern such as *.csv.gz, which the shells of Windows pass on as typed."""
 

@@ -4,8 +4,9 @@ import argparse
 from typing import Protocol
 
 from jaxsearch.models.mobility import synthetic as mobility
-from jaxsearch.prepare import baseball, j2j, us_states_mobility, us_states_sorting
+from jaxsearch.prepare import baseball, us_states_sorting
 from jaxsearch.prepare.lodes import command as lodes
+from jaxsearch.prepare.mobility import j2j, migration, us_states
 from jaxsearch.prepare.prepared import Prepared
 from jaxsearch.prepare.synthetic import commuting, hedonic, sorting, wages, zones
 
@@ -22,8 +23,9 @@ class Command(Protocol):
 
 SOURCES: dict[str, Command] = {
     "lodes": lodes,
+    "migration": migration,
     "j2j": j2j,
-    "us-states-mobility": us_states_mobility,
+    "us-states-mobility": us_states,
     "us-states-sorting": us_states_sorting,
     "baseball": baseball,
     "synthetic-commuting": commuting,

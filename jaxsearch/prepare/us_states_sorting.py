@@ -1,4 +1,4 @@
-"""Calibrate the sorting model to the labour forces and unemployment rates of the US states in 2018."""
+"""Calibrate the sorting model to the labour forces and unemployment rates of the US states."""
 
 import argparse
 from pathlib import Path
@@ -9,15 +9,15 @@ import pandas as pd
 
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.data.tables import Column, Schema, read_table
-from jaxsearch.errors import InputError
 from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.state_files import COMPILED, COMPILED_YEAR, labour_forces
 
 _STATES = Schema(
     (Column("name", "id"), *(Column(name, bounds=POSITIVE) for name in ("employed", "unemployed"))), ("name",)
 )
 _WEIGHT = 0.01
 _NOTES = [
-    "The targets are real: each state's share of the labour force and its unemployment rate in 2018, from the BLS "
+    "The targets are real: each state's share of the labour force and its unemployment rate, from the BLS "
     "Local Area Unemployment Statistics. One amenity and one vacancy cost for each state match them exactly.",
     "Every other parameter is illustrative and not estimated. The amenities, the vacancy costs, the sorting of skills "
     "and the counterfactual all depend on those values.",
@@ -54,11 +54,13 @@ _SETTINGS: dict[str, Any] = {
 }
 
 
-def prepare_us_states(folder: Path) -> Prepared:
+def prepare_us_states(folder: Path, year: int | None = None) -> Prepared:
     """Build `locations` and `targets` for the 50 states and DC."""
-    if not folder.is_dir():
-        raise InputError(f"{folder} is not a folder. Give the one that holds states_2018.csv.")
-    states = read_table(folder / "states_2018.csv", _STATES, "states").frame.set_index("name").rename_axis("location")
+    if year is None and (folder / COMPILED).is_file():
+        states, year = read_table(folder / COMPILED, _STATES, "states").frame.set_index("name"), COMPILED_YEAR
+    else:
+        states, year, _ = labour_forces(folder, year)
+    states = states.rename_axis("location")
     force = states["employed"] + states["unemployed"]
     share = force / force.sum()
     values = pd.DataFrame({"population": share, "unemployment_rate": states["unemployed"] / force})
@@ -72,17 +74,16 @@ def prepare_us_states(folder: Path) -> Prepared:
     tables = {"locations": pd.DataFrame(locations).reset_index(), "targets": targets}
     # Only differences in amenities matter.
     estimate = _SETTINGS["estimate"] | {"fixed": {f"amenity[{share.idxmax()}]": 0.0}}
-    title = "The US states in 2018: a calibration to populations and unemployment"
+    title = f"The US states in {year}: a calibration to populations and unemployment"
     return Prepared(tables, config_text("sorting", title, _NOTES, tables, _SETTINGS | {"estimate": estimate}))
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command-line arguments."""
-    parser.add_argument(
-        "folder", type=Path, help="holds states_2018.csv, with the columns name, employed and unemployed"
-    )
+    parser.add_argument("folder", type=Path, help="holds a LAUS county workbook, such as laucnty19.xlsx")
+    parser.add_argument("--year", type=int, help="default: that of the latest workbook")
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
     """Run the step on parsed arguments."""
-    return prepare_us_states(args.folder)
+    return prepare_us_states(args.folder, args.year)

@@ -34,8 +34,8 @@ class DataFile(Settings):
 
     file: str
     """The path, from the config's folder."""
-    columns: dict[str, str] = {}
-    """Your name for each column, by jaxsearch's. An empty one declares an optional column absent."""
+    columns: dict[str, str | list[str]] = {}
+    """Your name for each column, by jaxsearch's. An empty one declares it absent; a list joins identifiers."""
     sheet: str | None = None
     """The Excel sheet, when several fit."""
     encoding: str | None = None

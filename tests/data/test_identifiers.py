@@ -99,3 +99,10 @@ def test_a_config_is_decoded_as_a_table_is(encoding, tmp_path):
     config.write_bytes(f"# Sète\n{config.read_text()}".replace("\n", "\r\n").encode(encoding))
     guesses = [warning for warning in jaxsearch.check(config).warnings if "read as Windows-1252" in warning]
     assert len(guesses) == (encoding == "cp1252")
+
+
+def test_an_identifier_may_be_made_of_several_columns():
+    frame = pd.DataFrame({"State": ["1", "11", "1", "1"], "county": ["11", "1", None, "NA"], "area": 5.0})
+    source = Source(frame, {"area": ["state", "county"]})
+    areas = read_table(source, Schema((Column("area", "id", blank=True),)), "panel").frame["area"]
+    assert list(areas.fillna("")) == ["1-11", "11-1", "", ""]

@@ -50,15 +50,17 @@ def read_cities(inputs: Inputs, columns: Sequence[Column]) -> Table:
 
 
 def _check_size(inputs: Inputs, cities: Table) -> None:
-    """Refuse too many cities. An estimation holds about five matrices of moments by moments; a solve, far less."""
-    count, settings, by_pair = len(cities.frame), inputs.config.estimate, 300.0
-    if settings:
-        quantiles = settings.wage_quantiles
-        if "wages" in inputs.sources:
-            quantiles = len(inputs.read("wages", Schema((Column("city", "id"),))).frame) / count
-        by_pair += 5 * 8 * (quantiles + 8) ** 2
-    advice = "Merge them into larger areas, such as commuting zones, or keep the largest."
-    check_size(cities.origin, count, "cities", lambda cities: by_pair * cities**2, advice)
+    count, settings = len(cities.frame), inputs.config.estimate
+    quantiles = settings.wage_quantiles if settings else None
+    if settings and "wages" in inputs.sources:
+        quantiles = len(inputs.read("wages", Schema((Column("city", "id"),))).frame) / count
+    check_cities_fit(cities.origin, count, quantiles, "Merge them, into commuting zones say, or keep the largest.")
+
+
+def check_cities_fit(origin: str, count: int, quantiles: float | None, advice: str) -> None:
+    """Refuse too many cities. An estimation, on so many wage quantiles each, holds five matrices of moments squared."""
+    by_pair = 300 + (0 if quantiles is None else 5 * 8 * (quantiles + 8) ** 2)
+    check_size(origin, count, "cities", lambda cities: by_pair * cities**2, advice)
 
 
 def places(cities: Table) -> dict[str, pd.DataFrame]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxsearch.bounds import NON_NEGATIVE
 from jaxsearch.data.formats import load
+from jaxsearch.data.layout import fold
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
 from jaxsearch.errors import InputError
 
@@ -16,6 +17,7 @@ _TIDY = Schema(
     (Column("county", "id"), Column("year"), *(Column(name, bounds=NON_NEGATIVE, blank=True) for name in _COUNTS)),
     key=("county", "year"),
 )
+_HEADERS = {"code", "year", "employed", "unemployed"}
 _SERIES = re.compile(r"CN(\d{5})\d*")
 
 
@@ -31,9 +33,16 @@ def read_laus(paths: Sequence[Path]) -> pd.DataFrame:
     return frame.sort_values(["county", "year"], ignore_index=True)
 
 
+def is_laus(path: Path) -> bool:
+    """Whether a file is one that `read_laus` takes."""
+    frame = load(Source(path), _HEADERS, "laus")[0].frame
+    tidy = {"county", "year", "employed", "unemployed"} <= set(map(fold, frame.columns))
+    return tidy or any(_SERIES.fullmatch(str(cell).strip()) for cell in frame.iloc[:, 0])
+
+
 def _read(path: Path) -> pd.DataFrame:
     # The workbook's header is spread over three rows, so its columns are known by their order.
-    raw, _ = load(Source(path), {"code", "year", "employed", "unemployed"}, "laus")
+    raw, _ = load(Source(path), _HEADERS, "laus")
     cells = raw.frame[[bool(_SERIES.fullmatch(str(cell).strip())) for cell in raw.frame.iloc[:, 0]]]
     if cells.empty:
         return read_table(path, _TIDY, "laus").frame

@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 from jaxsearch.errors import InputError
-from jaxsearch.prepare import j2j
-from jaxsearch.prepare import us_states_mobility as us_states
+from jaxsearch.prepare.mobility import j2j, us_states
 
-PUBLIC = Path(__file__).parents[4] / "shared/data/us-states"
+PUBLIC = Path(__file__).parents[3] / "shared/data/us-states"
 LEVELS = {"state": (["01", "02", "04"], 1025, 197633), "metro": (["10180", "10420", "01999"], 3073, 592897)}
 
 

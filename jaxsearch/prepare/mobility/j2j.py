@@ -1,7 +1,6 @@
 """Build the mobility model's estimation tables from Census J2J and J2JOD files."""
 
 import argparse
-import math
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -13,10 +12,10 @@ import pandas as pd
 from jaxsearch.bounds import POSITIVE, Bounds
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
 from jaxsearch.errors import InputError, listing
-from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.prepare.arguments import Files, positive
+from jaxsearch.prepare.mobility.tables import ASSUMED_MOVING_COST, estimation_inputs
+from jaxsearch.prepare.prepared import Prepared
 from jaxsearch.prepare.publishers.j2j import CODE_WIDTH, read_j2j, sum_quarters
-
-ASSUMED_MOVING_COST = 15_000.0
 
 PLACES = Schema(
     (
@@ -54,6 +53,7 @@ def prepare_j2j(
     wages: Source | Path | pd.DataFrame,
     nonemployment: Literal["brief", "all"] = "brief",
     seasonadj: Literal["U", "S"] = "U",
+    moving_cost: float = ASSUMED_MOVING_COST,
 ) -> Prepared:
     """Pool whole years of J2J into `cities`, `flows` and `wages`.
 
@@ -67,6 +67,7 @@ def prepare_j2j(
         wages: `city`, `quantile` and `wage` (yearly).
         nonemployment: Which spells stand for unemployment.
         seasonadj: "U" for unadjusted, "S" for seasonally adjusted.
+        moving_cost: What a move is taken to cost if the files have no accepted wages.
     """
     if not (years := sorted(set(years))):
         raise InputError("No year is given. Name at least one, such as 2018.")
@@ -106,7 +107,7 @@ def prepare_j2j(
             "moves between stable jobs and mixes hours with pay, so it may not be on the scale of the wage quantiles."
         )
     title = f"Job-to-Job Flows between {len(codes)} {level}s, {listing(map(str, years), 30)}"
-    return estimation_inputs(title, notes, {"cities": cities, "flows": flows, "wages": quantiles.frame})
+    return estimation_inputs(title, notes, {"cities": cities, "flows": flows, "wages": quantiles.frame}, moving_cost)
 
 
 def _read_places(
@@ -168,51 +169,11 @@ def _coverage_notes(by_place: pd.DataFrame, by_pair: pd.DataFrame, flows: pd.Dat
     return notes
 
 
-def estimation_inputs(title: str, notes: Sequence[str], tables: dict[str, pd.DataFrame]) -> Prepared:
-    """Choose the support of wage offers, remove the wages that the model cannot produce, and write the config."""
-    notes, cities, flows, wages = list(notes), tables["cities"], tables["flows"], tables["wages"]
-    minimum = cities.set_index("city")["minimum_wage"]
-    low = wages["wage"] <= wages["city"].map(minimum)
-    if low.any():
-        dropped = listing(f"{row.city} ({row.quantile:g})" for row in wages[low].itertuples())
-        notes.append(f"Wage quantiles at or below the minimum wage are dropped: {dropped}.")
-    wages = wages[~low].reset_index(drop=True)
-    if bare := [city for city in minimum.index if city not in set(wages["city"])]:
-        raise InputError(f"No wage quantile of {listing(bare)} is above the minimum wage. Give both in dollars a year.")
-    floor, ceiling = 500.0 * math.floor(minimum.min() / 1000), 10_000.0 * math.ceil(1.5 * wages["wage"].max() / 10_000)
-    notes.append(
-        f"Wage offers are assumed to lie between ${floor:,.0f} and ${ceiling:,.0f} a year: about half the lowest "
-        "minimum wage, and one and a half times the highest wage quantile."
-    )
-    if "ee_mean_wage" in flows:
-        accepted = flows["ee_mean_wage"]
-        if (outside := (accepted <= flows["destination"].map(minimum)) | (accepted >= ceiling)).any():
-            notes.append(f"Mean accepted wages not between the minimum wage and that top are dropped: {outside.sum()}.")
-        flows = flows.assign(ee_mean_wage=accepted.mask(outside))
-        if flows["ee_mean_wage"][flows["origin"] != flows["destination"]].isna().all():
-            flows = flows.drop(columns="ee_mean_wage")
-    sections = f'\n[params]\nwage_floor = {floor}\nwage_ceiling = {ceiling}\namenities = "equalized"\n'
-    sections += '\n[estimate]\nmethod = "smm"\noffers = "spline"\npopulation = "observed"\n'
-    notes.append(
-        "Offers follow a spline, since no Beta law fits real wages. Workers are identical in the model, so the offers "
-        "also take up differences in skill. City sizes are the observed ones, since real flows are not in steady state."
-    )
-    if "ee_mean_wage" not in flows:
-        sections += f"fixed = {{ cost_constant = {ASSUMED_MOVING_COST} }}\n"
-        notes.append(
-            f"Without movers' accepted wages, moving costs are not identified. ${ASSUMED_MOVING_COST:,.0f} a move is "
-            "an assumption, and the estimated spatial frictions depend on it."
-        )
-    order = ["city", "name", "employed", "unemployed", "separations", "minimum_wage", "latitude", "longitude"]
-    tables = tables | {"cities": cities.filter(order), "flows": flows, "wages": wages}
-    return Prepared(tables, config_text("mobility", title, notes, tables) + sections)
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command-line arguments."""
     add = parser.add_argument
-    add("--j2j", type=Path, nargs="+", required=True, metavar="FILE", help="counts by place")
-    add("--j2jod", type=Path, nargs="+", required=True, metavar="FILE", help="flows by origin and destination")
+    add("--j2j", action=Files, nargs="+", required=True, metavar="FILE", help="counts by place")
+    add("--j2jod", action=Files, nargs="+", required=True, metavar="FILE", help="flows by origin and destination")
     add("--level", choices=["state", "metro"], required=True)
     add("--years", type=_years, required=True, help="a year or a range, such as 2018 or 2015-2019")
     add(
@@ -230,6 +191,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="which spells stand for unemployment (default: brief, whose origins are observed)",
     )
     add("--seasonadj", choices=["U", "S"], default="U", help="unadjusted (default) or seasonally adjusted")
+    add("--moving-cost", type=positive, default=ASSUMED_MOVING_COST, metavar="DOLLARS", help="if not identified")
 
 
 def _years(text: str) -> range:
@@ -250,4 +212,5 @@ def from_arguments(args: argparse.Namespace) -> Prepared:
         wages=args.wages,
         nonemployment=args.nonemployment,
         seasonadj=args.seasonadj,
+        moving_cost=args.moving_cost,
     )

@@ -1,0 +1,1 @@
+"""The estimation tables of the mobility model, from public data."""
