@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxsearch.models.zones.inputs import zones_from_frames
     from jaxsearch.models.zones.model import Zones
     from jaxsearch.runner.api import check, load_model, run
+    from jaxsearch.runner.comparing import compare, sweep
     from jaxsearch.runner.results import Results, load_results
 
 __version__ = "0.1.0"
@@ -50,6 +51,7 @@ _HOMES = {
     "models.zones.inputs": ("zones_from_frames",),
     "models.zones.model": ("Zones",),
     "runner.api": ("check", "load_model", "run"),
+    "runner.comparing": ("compare", "sweep"),
     "runner.results": ("Results", "load_results"),
 }
 
@@ -80,6 +82,7 @@ __all__ = [
     "Sorting",
     "Zones",
     "check",
+    "compare",
     "estimate_likelihood",
     "estimate_moments",
     "estimate_wages",
@@ -88,6 +91,7 @@ __all__ = [
     "parameter",
     "run",
     "sample",
+    "sweep",
     "zones_from_frames",
 ]
 

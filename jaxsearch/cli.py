@@ -10,7 +10,7 @@ from pathlib import Path
 
 from jaxsearch import __version__
 from jaxsearch.errors import InputError, JaxsearchError
-from jaxsearch.runner.overrides import parse_overrides
+from jaxsearch.runner.overrides import parse_overrides, parse_value
 
 _INTERRUPTED = 130
 _RUNS_CODE = "If the config's model is a Python file, that file is executed. Treat such a config as you would a script."
@@ -36,6 +36,26 @@ def _check(args: argparse.Namespace) -> None:
     checked = check(args.config, overrides=parse_overrides(args.set))
     _warn(checked.warnings)
     print(f"{args.config} and its tables are valid. The run needs roughly {checked.memory_gb:.1f} GB of memory.")
+
+
+def _sweep(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.comparing import PAGE, sweep
+
+    out, values = args.out or args.config.parent / "sweep", list(map(parse_value, args.values))
+    overrides = parse_overrides(args.set)
+    _warn(
+        sweep(
+            args.config, args.key, values, out, force=args.force, progress=not args.quiet, overrides=overrides
+        ).warnings
+    )
+    print(out / PAGE)
+
+
+def _compare(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.comparing import PAGE, compare
+
+    _warn(compare(args.folders, args.out, names=args.names).warnings)
+    print(args.out / PAGE)
 
 
 def _report(args: argparse.Namespace) -> None:
@@ -114,11 +134,23 @@ def command_parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="run a config; after an edit, only what changed", epilog=_RUNS_CODE)
     run.add_argument("config", type=Path)
     run.add_argument("--out", type=Path, metavar="DIR", help="the results folder (default: results, beside the config)")
-    run.add_argument("--force", action="store_true", help="remove what jaxsearch wrote there, and start anew")
-    run.add_argument("--quiet", action="store_true", help="show no progress")
+    sweep = commands.add_parser("sweep", help="run a config at several values of one key", epilog=_RUNS_CODE)
+    sweep.add_argument("config", type=Path)
+    sweep.add_argument("key", help="as in --set, such as params.benefit")
+    sweep.add_argument("values", nargs="+", metavar="value")
+    sweep.add_argument(
+        "--out", type=Path, metavar="DIR", help="the folder of the runs (default: sweep, beside the config)"
+    )
+    for command in (run, sweep):
+        command.add_argument("--force", action="store_true", help="remove what jaxsearch wrote there, and start anew")
+        command.add_argument("--quiet", action="store_true", help="show no progress")
+    compare = commands.add_parser("compare", help="set the estimates, fit and outcomes of runs side by side")
+    compare.add_argument("folders", nargs="+", type=Path, metavar="dir")
+    compare.add_argument("--out", type=Path, default=Path("comparison"), metavar="DIR", help="(default: comparison)")
+    compare.add_argument("--names", nargs="+", metavar="NAME", help="the heading of each run (default: its folder)")
     check = commands.add_parser("check", help="validate a config and its tables without solving", epilog=_RUNS_CODE)
     check.add_argument("config", type=Path)
-    for command in (run, check):
+    for command in (run, sweep, check):
         command.add_argument(
             "--set", action="append", default=[], metavar="KEY=VALUE", help="override a key, as in params.benefit=0.5"
         )
@@ -128,7 +160,16 @@ def command_parser() -> argparse.ArgumentParser:
     prepare = commands.add_parser("prepare", help="turn a public format into a model's tables", add_help=False)
     report = commands.add_parser("report", help="rebuild the report from stored results")
     report.add_argument("folder", type=Path, metavar="dir")
-    for command, action in ((run, _run), (check, _check), (init, _init), (prepare, _prepare), (report, _report)):
+    actions = {
+        run: _run,
+        sweep: _sweep,
+        compare: _compare,
+        check: _check,
+        init: _init,
+        prepare: _prepare,
+        report: _report,
+    }
+    for command, action in actions.items():
         command.add_argument("--traceback", action="store_true", default=argparse.SUPPRESS, help=argparse.SUPPRESS)
         command.set_defaults(action=action)
     return parser

@@ -16,8 +16,8 @@ FORMAT_VERSION = 1
 RECORD, REPORT = "run.json", "report.html"
 
 # One part of a path that we write. It cannot be `..`, start a hidden file, or name a drive or another separator.
-_PART = r"[^./\\:\x00][^/\\:\x00]*"
-_OWN_FILE = re.compile(rf"report\.html|latex/{_PART}\.tex|tables(/{_PART}){{1,2}}\.csv")
+PATH_PART = r"[^./\\:\x00][^/\\:\x00]*"
+_OWN_FILE = re.compile(rf"report\.html|latex/{PATH_PART}\.tex|tables(/{PATH_PART}){{1,2}}\.csv")
 
 # Text that a spreadsheet would run as a formula, after any apostrophes. A plain number, such as a code -1, is not.
 _FORMULA = r"'*(?![+-]\d+$)[=+\-@\t\r]"

@@ -54,12 +54,12 @@ class Sections:
             yield Section("Baseline", parts=parts)
         yield from own.values()
         for kind in ("counterfactual", "derivative"):
-            yield from (self._scenario(kind, s) for s in self.config[kind] if self._done(f"{kind} {s['name']}"))
+            yield from (self.scenario(kind, s) for s in self.config[kind] if self._done(f"{kind} {s['name']}"))
         if self._done("optimize"):
             search = self.config["optimize"]
             yield policy_section(self.tables, search, self._intervals(f"{search['name']}/gain"), self._interval_note())
             if self._done(f"counterfactual {search['name']}"):
-                yield self._scenario("counterfactual", search)
+                yield self.scenario("counterfactual", search)
         yield self._convergence()
 
     def _own_tables(self, prefix: str, stage: str) -> dict[str, pd.DataFrame]:
@@ -120,7 +120,8 @@ class Sections:
             sheets.append(Sheet(title, frame, note, (prefix + name).replace("/", "."), folded=len(frame) > 12))
         return sheets
 
-    def _scenario(self, kind: str, settings: Mapping[str, Any]) -> Section:
+    def scenario(self, kind: str, settings: Mapping[str, Any]) -> Section:
+        """Return the section of a counterfactual or a derivative."""
         prefix, stage = f"{settings['name']}/", f"{kind} {settings['name']}"
         tables = self._own_tables(prefix, stage)
         if kind == "counterfactual":

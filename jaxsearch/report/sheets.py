@@ -22,8 +22,8 @@ def number(value: Any) -> str:
         return "yes" if value else "no"
     if value is None or isinstance(value, str):
         return value or ""
-    if math.isnan(value):
-        return ""
+    if not math.isfinite(value):
+        return "" if math.isnan(value) else str(value)
     if abs(value) >= 1000 or value == int(value):
         return f"{value + 0:,.0f}" if abs(value) < 1e15 else f"{value:.3g}"
     return f"{value:#.4g}" if abs(value) >= 1e-4 else f"{value:.1e}"
@@ -49,12 +49,15 @@ class Printed:
     @property
     def headings(self) -> list[str]:
         """The column titles."""
-        return [heading(column) for column in self.frame]
+        return [column if self._of_run(i) else heading(column) for i, column in enumerate(self.frame)]
 
     @property
     def numeric(self) -> list[bool]:
         """Which columns are aligned right."""
-        return [pd.api.types.is_numeric_dtype(column) for _, column in self.frame.items()]
+        return [pd.api.types.is_numeric_dtype(kind) or self._of_run(i) for i, kind in enumerate(self.frame.dtypes)]
+
+    def _of_run(self, column: int) -> bool:
+        return column >= self.frame.shape[1] - self.sheet.runs
 
     @property
     def rows(self) -> list[list[str]]:
@@ -74,7 +77,7 @@ class Printed:
 
         def line(cells: list[str], numeric: list[bool]) -> str:
             texts = [
-                re.sub("^-", "$-$", cell) if right else _escape(cell)
+                re.sub(r"^-(?=\d)", "$-$", _escape(cell)) if right else _escape(cell)
                 for cell, right in zip(cells, numeric, strict=True)
             ]
             return " & ".join(texts) + r" \\"

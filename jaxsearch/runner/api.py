@@ -22,7 +22,7 @@ from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.folder import locked
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.pipeline import Pipeline
-from jaxsearch.runner.results import Results
+from jaxsearch.runner.results import Results, with_origin
 from jaxsearch.runner.reuse import Earlier, open_store, take_estimate
 from jaxsearch.runner.store import Store
 
@@ -140,7 +140,7 @@ def run(
         job = open_job(read_config(config, model, overrides))
         job.peak_memory()
         run_job(job, Path(out), force, estimate_source(job))
-    return Results(Path(out), read_record(Path(out)))
+    return with_origin(Path(out), job.config.anchored(), None)
 
 
 def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None:

@@ -135,10 +135,16 @@ class Config:
     """What had to be guessed in reading the file."""
     overrides: Mapping[str, Any] = field(default_factory=dict)
     """The keys that were set from outside the file."""
+    own: type[FixedPointModel] | None = None
+    """The class of a user's model."""
 
     def section(self, name: str) -> Any:
         """Return a section, or None if the config or the model lacks it."""
         return getattr(self.values, name, None)
+
+    def anchored(self) -> "Config":
+        """Return this config with a path that holds when the working folder changes."""
+        return replace(self, path=self.path.absolute())
 
     def file(self, table: str) -> Path:
         """Return the file of a table."""
@@ -194,9 +200,15 @@ def recorded_values(family: Family, recorded: Mapping[str, Any], defaults: bool 
 
 
 def read_config(
-    path: str | Path, model: type[FixedPointModel] | None = None, overrides: Mapping[str, Any] | None = None
+    path: str | Path,
+    model: type[FixedPointModel] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    like: Config | None = None,
 ) -> Config:
-    """Read and validate a config file, without reading its tables. `model` takes the place of its `model` line."""
+    """Read and validate a config file, without reading its tables. `model` takes the place of its `model` line.
+
+    If `like` names the same model, its class is used again, and so are the programs compiled for it.
+    """
     path = Path(path)
     raw, warnings = _parse(path)
     try:
@@ -205,12 +217,13 @@ def read_config(
             raw["model"] = f"class {checked_class(model).__name__}"
         elif not isinstance(raw.get("model"), str):
             raise InputError(f'it has no model = "..." line above its first section. {suggest("", model_names())}')
-        own = model or (None if raw["model"] in model_names() else find_class(raw["model"], path.parent))
+        own = like.own if like and like.values.model == raw["model"] else model
+        own = own or (None if raw["model"] in model_names() else find_class(raw["model"], path.parent))
         family = custom_family(own) if own else find_family(raw["model"])
         if isinstance(source := raw.get("estimate_from"), str):
             raw |= _inherited(raw, family, _beside(path, source))
         code = code_digest(own) if own else None
-        config = checked_config(Config(path, family, raw, code, warnings, dict(overrides or {})))
+        config = checked_config(Config(path, family, raw, code, warnings, dict(overrides or {}), own))
         if model and config.values.execution.executor != "inline":
             raise InputError('worker processes find a model by its name. Write model = "file.py:Class" in the config.')
     except InputError as error:

@@ -33,4 +33,5 @@ FAMILY = Family(
     sections={"params": Params, "estimate": Estimate},
     load=_load,
     report=figures.sections,
+    compared=lambda tables: {name: tables[name] for name in ("coefficients", "fit")},
 )

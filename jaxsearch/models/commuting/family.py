@@ -15,7 +15,7 @@ from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params, Swe
 from jaxsearch.models.commuting.sweep import SweepPlan
 from jaxsearch.models.commuting.zones import zones_stage
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, OwnStage, Study
+from jaxsearch.models.core.study import Frames, Inputs, OwnStage, Study
 
 
 def _check_sections(inputs: Inputs) -> None:
@@ -85,12 +85,20 @@ def _load(inputs: Inputs) -> Study:
     )
 
 
+def _compared(tables: Frames) -> Frames:
+    """Return the shapes with the standard error behind their intervals, which for PPML is the jackknife's."""
+    if (table := tables.get("estimates")) is None:
+        return {}
+    return {"estimates": table.assign(std_error=table["jackknife_std_error"].fillna(table["std_error"]))}
+
+
 FAMILY = Family(
     title="Commuting, unemployment and local minimum wages",
     tables=("flows", "markets", "locations", "distances", "skills"),
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "sweep": Sweep, "bootstrap": Bootstrap},
     load=_load,
     report=figures.sections,
+    compared=_compared,
     headline={"locations": ("housing_price", "mean_income", "output"), "welfare": figures.MEASURES},
     later=("sweep",),
 )

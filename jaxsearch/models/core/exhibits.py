@@ -113,6 +113,8 @@ class Sheet:
     latex_name: str | None = None
     """The file that it also gets under `latex/`."""
     folded: bool = False
+    runs: int = 0
+    """How many of the last columns each belong to a run. They keep their headings, and are aligned right."""
 
 
 @dataclass(frozen=True)

@@ -32,6 +32,8 @@ class Family:
     """The columns of each outcome table that the report prints. The default is all."""
     simulate: Callable[[Any, Any, Any, Any], Frames] | None = None
     """Takes a model, its solution, the baseline solution and `[simulate]`. One that can fail is in `Study.stages`."""
+    compared: Callable[[Frames], Frames] = lambda tables: {x: tables[x] for x in ("estimates",) if x in tables}
+    """Picks, from the estimate's tables, those that a comparison of runs shows."""
     later: tuple[str, ...] = ("simulate",)
     """The model's sections and tables, as `data.firm_panel`, that neither the estimate nor the baseline depends on."""
 

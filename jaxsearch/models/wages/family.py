@@ -17,4 +17,7 @@ FAMILY = Family(
     sections={"params": Params, "estimate": Estimate, "bootstrap": Bootstrap},
     load=_load,
     report=figures.sections,
+    compared=lambda tables: {
+        name: tables[name] for name in ("second_stage", "coefficients", "fit", "second_stage_fit") if name in tables
+    },
 )
