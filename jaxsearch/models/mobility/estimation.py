@@ -29,6 +29,8 @@ from jaxsearch.models.mobility.start import reference_city, starting_values
 
 # Schmutz and Sidibé (2017) put the mean moving cost at about this many yearly minimum wages.
 _COST_IN_MINIMUM_WAGES = 1.5
+# On a coarser grid the hazards absorb its error in the wage moments, which is several standard errors in a large city.
+_SPLINE_POINTS = 64
 _OBSERVED_SIZES = (
     "City sizes are held at the observed ones, in the baseline and in every scenario. A counterfactual compares two "
     "economies with the same sizes, so it changes no population_share: its pull on workers is the change in "
@@ -65,6 +67,8 @@ def load_estimation(inputs: Inputs) -> Study:
             bunched_points(sample.wage_points, lowest_wage),
         )
         template = SplineMobility(template, knots, np.ones_like(knots[:, 1:]))
+        while template.numerics.value_points < _SPLINE_POINTS:
+            template = template.finer() or template
         if first_points.any():
             notes.append(
                 f"Wage quantiles less than {BUNCHING:.0%} above the lowest wage are not fitted, in "
