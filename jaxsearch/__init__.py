@@ -12,11 +12,12 @@ from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 
 if TYPE_CHECKING:
     from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
+    from jaxsearch.inference.bootstrap import BootstrapSettings
     from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem, LikelihoodSettings, estimate_likelihood
     from jaxsearch.inference.mcmc import NormalPrior, SamplerSettings, sample
-    from jaxsearch.inference.moments import Moments
+    from jaxsearch.inference.moments import MomentConditions, MomentProblem, Moments, MomentSettings, estimate_moments
     from jaxsearch.inference.parameters import Parameter
-    from jaxsearch.inference.smm import MomentProblem, MomentSettings, estimate_moments
+    from jaxsearch.inference.search.bootstrap import bootstrap
     from jaxsearch.models.commuting.model import Commuting
     from jaxsearch.models.core.custom import FixedPointModel
     from jaxsearch.models.core.model import Outcomes, parameter
@@ -37,9 +38,10 @@ _HOMES = {
     "bounds": ("NON_NEGATIVE", "POSITIVE", "UNIT", "Bounds"),
     "inference.likelihood": ("FirstStep", "LikelihoodProblem", "LikelihoodSettings", "estimate_likelihood"),
     "inference.mcmc": ("NormalPrior", "SamplerSettings", "sample"),
-    "inference.moments": ("Moments",),
     "inference.parameters": ("Parameter",),
-    "inference.smm": ("MomentProblem", "MomentSettings", "estimate_moments"),
+    "inference.moments": ("MomentConditions", "MomentProblem", "MomentSettings", "Moments", "estimate_moments"),
+    "inference.bootstrap": ("BootstrapSettings",),
+    "inference.search.bootstrap": ("bootstrap",),
     "models.commuting.model": ("Commuting",),
     "models.core.custom": ("FixedPointModel",),
     "models.core.model": ("Outcomes", "parameter"),
@@ -59,6 +61,7 @@ __all__ = [
     "NON_NEGATIVE",
     "POSITIVE",
     "UNIT",
+    "BootstrapSettings",
     "Bounds",
     "Commuting",
     "ConvergenceError",
@@ -71,6 +74,7 @@ __all__ = [
     "LikelihoodProblem",
     "LikelihoodSettings",
     "Mobility",
+    "MomentConditions",
     "MomentProblem",
     "MomentSettings",
     "Moments",
@@ -81,6 +85,7 @@ __all__ = [
     "SamplerSettings",
     "Sorting",
     "Zones",
+    "bootstrap",
     "check",
     "compare",
     "estimate_likelihood",

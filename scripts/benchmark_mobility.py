@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import optimize
 
 import jaxsearch
-from jaxsearch.inference.moments import Objective
+from jaxsearch.inference.moments.objective import MomentObjective
 from jaxsearch.models.core.moment_estimator import MomentEstimator
 from jaxsearch.models.mobility.career_tables import career_tables
 from jaxsearch.models.mobility.model import Mobility
@@ -125,8 +125,7 @@ def _run(config: Path, out: Path) -> dict[str, Any]:
 def _objective_gradient_seconds(config: Path) -> float:
     estimator = _estimator(config)
     estimate = jaxsearch.estimate_moments(estimator.problem(0), estimator.settings)
-    gradient, raw = jax.jit(jax.grad(Objective.__call__, argnums=1)), jnp.asarray(estimate.point.raw)
-    return seconds(lambda: gradient(estimate.objective, raw), 31)
+    return seconds(lambda: estimate.objective.loss_and_gradient(estimate.values), 31)
 
 
 def estimation(board: Scoreboard, slow: float, scratch: Path) -> None:
@@ -157,14 +156,16 @@ class _ArrivedError(Exception):
     """An optimiser has come as close to the minimum as the estimate's tolerance asks."""
 
 
-def _race(objective: Objective, start: np.ndarray, target: float, search: Callable[..., Any]) -> tuple[float, int]:
+def _race(
+    objective: MomentObjective, start: np.ndarray, target: float, search: Callable[..., Any]
+) -> tuple[float, int]:
     """Return the time and the solves to reach `target`. The count is negative if the search was given up."""
     count, clock = 0, time.perf_counter()
 
     def value(raw: np.ndarray) -> float:
         nonlocal count
         count += 1
-        residuals = objective.residuals(np.asarray(objective.predictions(raw)))
+        residuals = objective.residuals(np.asarray(objective.predictions(objective.space.at(raw))))
         if residuals @ residuals <= target:
             raise _ArrivedError
         return float(np.nan_to_num(residuals @ residuals, nan=1e12))
@@ -189,7 +190,7 @@ def optimisers(board: Scoreboard, scratch: Path) -> None:
     start = estimate.space.unconstrain(estimate.space.start)
     ours = seconds(lambda: jaxsearch.estimate_moments(estimator.problem(0), estimator.settings).values, 3)
     board.add(f"5 cities, {start.size} parameters: our estimate", ours, "s")
-    estimate.objective.predictions(start)
+    estimate.objective.predictions(estimate.space.at(start))
     searches = {
         "BFGS by finite differences": lambda f, x: optimize.minimize(f, x, method="BFGS", options={"eps": 1e-7}),
         "Nelder-Mead": lambda f, x: optimize.minimize(

@@ -10,7 +10,7 @@ from pydantic import BaseModel
 
 from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
-from jaxsearch.inference.smm import MomentSettings
+from jaxsearch.inference.moments import MomentSettings
 from jaxsearch.models.core.custom import Numerics
 from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names

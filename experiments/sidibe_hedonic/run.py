@@ -15,9 +15,8 @@ from numpy.typing import NDArray
 import jaxsearch
 from jaxsearch import Results
 from jaxsearch.files import write_whole
-from jaxsearch.inference.diagnostics import Directions
-from jaxsearch.inference.likelihood import estimate_likelihood
-from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
+from jaxsearch.inference.likelihood import LikelihoodEstimate, estimate_likelihood
+from jaxsearch.inference.search.identification import Directions
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.study import principal_steps
 from jaxsearch.models.hedonic.estimation import likelihood_problem, rough_values

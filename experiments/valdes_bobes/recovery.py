@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxsearch.inference.smm import estimate_moments
+from jaxsearch.inference.moments import estimate_moments
 from jaxsearch.models.sorting.estimation import SortingEstimator
 from jaxsearch.prepare.synthetic.sorting import TRUTH, prepare_synthetic
 from jaxsearch.results import table_text

@@ -1,18 +1,17 @@
-"""Bootstrap replications of an estimate by moments, resampling weights, and intervals from draws."""
+"""What every bootstrap shares: its settings, resampling weights, and intervals from draws."""
 
 import warnings
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+import pandas as pd
+from jaxtyping import ArrayLike, Float
 from numpy.typing import NDArray
 from pydantic import Field
+from scipy.special import ndtri
+from scipy.stats import qmc
 
-from jaxsearch.inference.lbfgs import descend
-from jaxsearch.inference.minimise import Linearised
-from jaxsearch.inference.moments import Objective
 from jaxsearch.settings import Settings
 
 Resampling = Literal["multinomial", "exponential"]
@@ -37,11 +36,32 @@ class BootstrapSettings(Settings):
     """Replications that one device runs at once. The default follows from the device and `memory_gb`."""
     memory_gb: float = Field(default=2.0, gt=0)
     """The budget for one process's batches."""
+    stratified: bool | None = None
+    """Take normal redraws of targets from a Sobol sequence, which fills the tails evenly. The default does so if an
+    estimate lies at a bound, since its interval then rests on the few draws that leave the bound."""
+
+    def stratifies(self, at_bound: bool) -> bool:
+        """Whether to stratify the draws of an estimate that has, or has not, a parameter at a bound."""
+        return at_bound if self.stratified is None else self.stratified
 
 
-def replication_generator(seed: int, replication: int) -> np.random.Generator:
+class _Stratified(np.random.Generator):
+    """Its first vector of standard normal numbers is the replication's point of a scrambled Sobol sequence."""
+
+    def __init__(self, seed: int, replication: int) -> None:
+        super().__init__(np.random.PCG64([seed, replication]))
+        self.seed, self.replication, self.used = seed, replication, False
+
+    def standard_normal(self, size: Any = None, *args: Any, **options: Any) -> Any:
+        if self.used or not isinstance(size, int) or not 0 < size <= qmc.Sobol.MAXDIM:
+            return super().standard_normal(size, *args, **options)
+        self.used, sequence = True, qmc.Sobol(size, seed=np.random.default_rng(self.seed))
+        return ndtri((sequence.fast_forward(self.replication) if self.replication else sequence).random(1)[0] + 2**-31)
+
+
+def replication_generator(seed: int, replication: int, stratified: bool = False) -> np.random.Generator:
     """Return the random numbers of one replication. They depend on nothing else."""
-    return np.random.default_rng([seed, replication])
+    return _Stratified(seed, replication) if stratified else np.random.default_rng([seed, replication])
 
 
 def resampling_weights(generator: np.random.Generator, units: int, scheme: Resampling) -> NDArray:
@@ -50,6 +70,14 @@ def resampling_weights(generator: np.random.Generator, units: int, scheme: Resam
         weights = generator.standard_exponential(units)
         return weights / weights.mean()
     return np.bincount(generator.integers(units, size=units), minlength=units).astype(float)
+
+
+def normal_redraws(values: NDArray, covariance: NDArray) -> Callable[[np.random.Generator], NDArray]:
+    """Return the function that draws from the normal law with this mean and covariance, whatever their units."""
+    errors = np.sqrt(np.diag(covariance))
+    spectrum, vectors = np.linalg.eigh(covariance / np.outer(errors, errors))
+    root = errors[:, None] * ((vectors * np.sqrt(np.maximum(spectrum, 0.0))) @ vectors.T)
+    return lambda generator: values + root @ generator.standard_normal(len(values))
 
 
 class Replication(NamedTuple):
@@ -62,38 +90,34 @@ class Replication(NamedTuple):
     """How many it took; 0 for an estimator in closed form."""
 
 
-class Replicator(eqx.Module):
-    """Estimates again on new moments, from the estimate, with its weights and its preconditioner."""
+def replication_failure(converged: NDArray, advice: str) -> str | None:
+    """Say that too few replications converged for any interval, if that is so."""
+    if converged.sum() >= max(2, converged.size / 2):
+        return None
+    return (
+        f"{np.sum(~converged)} of {converged.size} replications did not converge, so there are no intervals. {advice}"
+    )
 
-    objective: Objective
-    raw: Array
-    predicted: Array
-    preconditioner: Array
-    gain: Float[Array, "free moment"]
-    """Turns weighted gaps into the preconditioned gradient at the estimate, which saves the first solve."""
-    misfit: Array
-    tolerance: Array
-    max_gradients: Array
-    steps: int | None = eqx.field(static=True)
 
-    def __init__(self, objective: Objective, point: Linearised, settings: BootstrapSettings) -> None:
-        self.objective, self.steps = objective, settings.steps
-        self.raw, self.predicted = jnp.asarray(point.raw), jnp.asarray(point.predicted)
-        self.preconditioner = jnp.asarray(point.preconditioner)
-        self.gain = jnp.asarray((point.weighted_jacobian @ point.preconditioner).T)
-        self.misfit, self.tolerance, self.max_gradients = map(
-            jnp.asarray, (point.misfit, settings.tolerance, settings.max_gradients)
-        )
+def replication_warnings(converged: NDArray, settings: BootstrapSettings, level: float, advice: str) -> list[str]:
+    """Return what a reader has to know about the replications behind intervals at this level."""
+    found, good = [], int(converged.sum())
+    if failed := converged.size - good:
+        found.append(f"{failed} of {converged.size} replications did not converge and are left out. {advice}")
+    if settings.steps:
+        found.append(f"Replications stop after {settings.steps} steps, whether or not they have converged.")
+    if (good + 1) * (1 - level) / 2 < 1 - 1e-9:
+        found.append(f"{good} replications are too few for {level:.0%} intervals, which are too narrow.")
+    return found
 
-    def __call__(self, data: Float[Array, " moment"]) -> Replication:
-        objective = Objective(self.objective.predictions, self.objective.weights, data)
-        gaps = objective.weights(self.predicted - data)
-        max_steps = self.max_gradients if self.steps is None else jnp.asarray(self.steps)
-        limits = (self.tolerance * self.misfit, self.max_gradients, max_steps)
-        found = descend(objective, self.raw, gaps @ gaps / 2, self.gain @ gaps, self.preconditioner, *limits)
-        distance = found.distance / self.misfit
-        done = (distance <= self.tolerance) | ((found.steps == max_steps) & (self.steps is not None))
-        return Replication(objective.predictions.space.constrain(found.raw), done, distance, found.gradients)
+
+def misses_estimate(table: pd.DataFrame, size: NDArray | None = None) -> NDArray:
+    """Mark the rows whose interval leaves out their estimate, by more than a solver's noise on numbers of this size."""
+    estimate, error, lower, upper = (
+        table[name].to_numpy(float) for name in ("estimate", "std_error", "lower", "upper")
+    )
+    slack = 0.02 * error + 1e-8 * (np.abs(estimate) if size is None else size)
+    return (estimate < lower - slack) | (estimate > upper + slack)
 
 
 def summarise_draws(draws: Float[NDArray, "draw cell"], level: float) -> dict[str, NDArray]:

@@ -91,8 +91,13 @@ class Posterior:
         columns = summarise_chains(self.draws.reshape(*self.draws.shape[:2], -1), level)
         return pd.DataFrame({"problem": problem, "coordinate": coordinate} | columns)
 
-    def failure(self, summary: pd.DataFrame, names: Sequence[str]) -> str | None:
-        """Say why the rows of a summary cannot be used, if they cannot."""
+    def _named(self, summary: pd.DataFrame | None, names: Sequence[str] | None) -> tuple[pd.DataFrame, Sequence[str]]:
+        numbered = [f"coordinate {k} of problem {i}" for i, k in np.ndindex(self.draws.shape[2:])]
+        return self.summary() if summary is None else summary, numbered if names is None else names
+
+    def failure(self, summary: pd.DataFrame | None = None, names: Sequence[str] | None = None) -> str | None:
+        """Say why the draws cannot be used, or return None. A summary of your own needs a name for each row."""
+        summary, names = self._named(summary, names)
         r_hat = np.nan_to_num(summary["r_hat"].to_numpy(), nan=np.inf)
         if not (apart := int(np.sum(r_hat > self.settings.max_r_hat))):
             return None
@@ -101,8 +106,9 @@ class Posterior:
             f"{r_hat.max():.3g} for {names[int(r_hat.argmax())]}. Raise draws and warmup, or tighten the prior."
         )
 
-    def warnings(self, summary: pd.DataFrame, names: Sequence[str]) -> list[str]:
-        """Return what a reader of a summary has to know."""
+    def warnings(self, summary: pd.DataFrame | None = None, names: Sequence[str] | None = None) -> list[str]:
+        """Return what a reader of the draws has to know. The arguments are those of `failure`."""
+        summary, names = self._named(summary, names)
         found, sizes = [], summary[["ess_bulk", "ess_tail"]].min(axis=1).to_numpy()
         for marked, text in (
             (summary["r_hat"].to_numpy() > _GOOD_R_HAT, f"an R-hat above {_GOOD_R_HAT}"),

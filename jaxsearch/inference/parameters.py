@@ -53,7 +53,8 @@ class Parameter(NamedTuple):
     start: float
     bounds: Bounds = REAL
     scale: float = 1.0
-    """The size of a large change, for a parameter without bounds."""
+    """For a parameter without bounds, the size of a large change. It spreads further starts and, unless it is 1,
+    limits the first steps. No estimate depends on it."""
     free: bool = True
 
 
@@ -85,13 +86,20 @@ def configure(
         for lower, upper in given(bounds):
             if not p.bounds.lower <= lower < upper <= p.bounds.upper:
                 raise InputError(f"estimate.bounds of {p.name} must be in order, and the parameter must be {p.bounds}.")
-            margin = 0.01 * min(upper - lower, p.scale)
-            p = p._replace(bounds=Bounds(lower, upper), start=float(np.clip(p.start, lower + margin, upper - margin)))
+            p = p._replace(bounds=Bounds(lower, upper), start=_inside(p, lower, upper))
         for value in given(start):
             p = p._replace(start=value)
         return p
 
     return [configured(p) for p in parameters]
+
+
+def _inside(p: Parameter, lower: float, upper: float) -> float:
+    """Return the parameter's start, or a value just inside the bound that it passes."""
+    if lower < p.start < upper:
+        return p.start
+    bound, inward = (lower, 1) if p.start <= lower else (upper, -1)
+    return bound + inward * 0.01 * min(upper - lower, max(abs(bound), abs(p.start)) or p.scale)
 
 
 class ParameterSpace(eqx.Module):
@@ -109,12 +117,15 @@ class ParameterSpace(eqx.Module):
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         free = [p for p in parameters if p.free]
+        names = [p.name for p in parameters]
+        if len(set(names)) < len(names):
+            raise InputError(f"Two parameters are named {next(n for n in names if names.count(n) > 1)!r}.")
         if not free:
             raise InputError("Every parameter is fixed, so there is nothing to estimate.")
         for p in free:
             if not (inside := Bounds(p.bounds.lower, p.bounds.upper, strict=True)).contains(p.start):
                 raise InputError(f"The starting value of {p.name} is {p.start:g}; it must be {inside}.")
-        self.names = tuple(p.name for p in parameters)
+        self.names = tuple(names)
         self.start = jnp.asarray(np.array([p.start for p in parameters], dtype=float))
         self.free = jnp.asarray(np.flatnonzero([p.free for p in parameters]))
         limits = np.array([(p.bounds.lower, p.bounds.upper, p.scale) for p in free], dtype=float)
@@ -152,3 +163,38 @@ class ParameterSpace(eqx.Module):
     def slopes(self, raw: Float[Array, " free"] | NDArray) -> Float[Array, " free"]:
         """Return the derivative of each free parameter in its coordinate."""
         return jax.jvp(self.constrain, (raw,), (jnp.ones_like(raw),))[1][self.free]
+
+    @property
+    def bounded(self) -> NDArray:
+        """Marks the free parameters that have a bound."""
+        return np.isfinite(np.asarray(self.lower)) | np.isfinite(np.asarray(self.upper))
+
+    def whole(self, x: NDArray) -> NDArray:
+        """Return all parameters, given the free ones, on the host."""
+        values = np.array(self.start)
+        values[np.asarray(self.free)] = x
+        return values
+
+    def part(self, values: Float[Array, " parameter"] | NDArray) -> NDArray:
+        """Return the free ones of all parameters, on the host."""
+        return np.asarray(values)[..., np.asarray(self.free)]
+
+    def limits(self) -> tuple[NDArray, NDArray]:
+        """Return the lowest and highest values that floating point keeps clear of the bounds."""
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        below, above = (np.maximum(1e-15 * np.abs(np.nan_to_num(end)), 1e-300) for end in (lower, upper))
+        return lower + below, upper - above
+
+    def at(self, raw: NDArray) -> NDArray:
+        """Return the free parameters at some coordinates, strictly within their bounds."""
+        return np.clip(self.part(self.constrain(raw)), *self.limits())
+
+    def coordinates(self, x: NDArray) -> NDArray:
+        """Return the coordinates of the free parameters `x`."""
+        return self.unconstrain(self.whole(x))
+
+    def stretch(self, x: NDArray) -> NDArray:
+        """Return `slopes` at the free parameters `x`. Near a bound it is the distance from that bound."""
+        with np.errstate(divide="ignore"):
+            harmonic = 1 / (1 / (x - np.asarray(self.lower)) + 1 / (np.asarray(self.upper) - x))
+        return np.where(self.bounded, harmonic, np.asarray(self.scale))

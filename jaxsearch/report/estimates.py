@@ -29,6 +29,12 @@ def estimates_section(
     else:
         text = f"{facts['free_parameters']:,} free parameters are fitted to {facts['moments']:,} moments."
         note = f"Sandwich standard errors and {level} intervals."
+        if facts.get("errors") == "misspecification":
+            note = f"Standard errors and {level} intervals that allow a wrong model (Hall and Inoue, 2003)."
+        elif "misspecification_std_error" in table:
+            table.insert(3, "error_if_misspecified", table["misspecification_std_error"])
+            table = table.drop(columns=table.filter(like="misspecification_").columns)
+            note += " The J test rejects, so the errors of Hall and Inoue (2003), which allow that, stand beside them."
     if bootstrap is not None:
         run = stages["bootstrap"]
         table.insert(3, "bootstrap_std_error", bootstrap["std_error"])

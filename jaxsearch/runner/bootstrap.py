@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch import progress
-from jaxsearch.inference.bootstrap import summarise_draws
+from jaxsearch.inference.bootstrap import replication_failure, replication_warnings, summarise_draws
 from jaxsearch.models.core.study import Stage
 from jaxsearch.runner.caveats import mark_intervals
 from jaxsearch.runner.cluster import run_jobs
@@ -42,17 +42,10 @@ def _summarise(fitted: Fitted, stored: Draws, count: int) -> Stage:
     failed = int(np.sum(~good))
     facts = {"replications": count, "failed": failed, "mean_gradients": float(log["gradients"].mean()), "level": level}
     facts |= {"seed": settings.seed, "steps": settings.steps, "resampling": resampler.description}
-    stage = Stage({"bootstrap/replications": log}, facts, fitted.warnings())
-    advice = resampler.advice
-    if good.sum() < max(2, count / 2):
-        stage.failure = f"{failed} of {count} replications did not converge, so there are no intervals. {advice}"
+    stage = Stage({"bootstrap/replications": log}, facts, failure=replication_failure(good, resampler.advice))
+    if stage.failure:
         return stage
-    if failed:
-        stage.warnings.append(f"{failed} of {count} replications did not converge and are left out. {advice}")
-    if settings.steps:
-        stage.warnings.append(f"Replications stop after {settings.steps} steps, whether or not they have converged.")
-    if (good.sum() + 1) * (1 - level) / 2 < 1 - 1e-9:
-        stage.warnings.append(f"{good.sum()} replications are too few for {level:.0%} intervals, which are too narrow.")
+    stage.warnings += replication_warnings(good, settings, level, resampler.advice)
 
     draws = stored.parameters.read("parameters", range(count))[good]
     stage.tables |= {f"bootstrap/{name}": table for name, table in fitted.fit.bootstrap_tables(draws, level).items()}

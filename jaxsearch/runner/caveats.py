@@ -7,6 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
+from jaxsearch.inference.bootstrap import misses_estimate
 from jaxsearch.models.core.refinement import Tables, largest
 from jaxsearch.models.core.study import NUDGE, Stage
 from jaxsearch.numerics.batches import map_threads
@@ -66,9 +67,6 @@ def _moved_by_flat_directions(fitted: Fitted, centre: Tables) -> dict[str, NDArr
 def _missing_their_estimate(tables: Mapping[str, pd.DataFrame], sizes: Mapping[str, NDArray]) -> list[str]:
     found = []
     for name, table in tables.items():
-        if {"estimate", *_INTERVAL} <= set(table):
-            estimate, error, lower, upper = (table[column].to_numpy(float) for column in ("estimate", *_INTERVAL))
-            slack = 0.02 * error + _NOISE * sizes.get(name, np.abs(estimate))
-            if count := int(np.sum((estimate < lower - slack) | (estimate > upper + slack))):
-                found.append(f"{count} of {len(table):,} in {name}")
+        if {"estimate", *_INTERVAL} <= set(table) and (count := int(misses_estimate(table, sizes.get(name)).sum())):
+            found.append(f"{count} of {len(table):,} in {name}")
     return found

@@ -92,6 +92,9 @@ class Fitted:
         }
 
     def warnings(self) -> list[str]:
-        """Say that intervals leave out the uncertainty about parameters that have no standard error."""
-        text = "parameters are unidentified or at a bound. Intervals on outcomes that depend on them are too narrow."
+        """Say that the delta method leaves out the uncertainty about parameters that have no standard error."""
+        text = (
+            "parameters are held fixed here, since they have no standard error. Intervals on outcomes that depend on "
+            "them are too narrow. A bootstrap lets a parameter leave its bound."
+        )
         return [f"{self.fit.unreliable} {text}"] if self.fit.unreliable else []

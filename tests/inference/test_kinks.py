@@ -6,10 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsearch.inference.kinks import settle
-from jaxsearch.inference.moments import Moments
+from jaxsearch.inference.moments import MomentProblem, Moments, MomentSettings, estimate_moments
 from jaxsearch.inference.parameters import Parameter
-from jaxsearch.inference.smm import MomentProblem, MomentSettings, estimate_moments
+from jaxsearch.inference.search.kinks import settle
 
 
 @given(st.integers(0, 1000), st.integers(0, 4))

@@ -14,11 +14,11 @@ from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.likelihood import (
     FirstStep,
     LikelihoodProblem,
-    LikelihoodReplicator,
     LikelihoodSettings,
     estimate_likelihood,
 )
 from jaxsearch.inference.parameters import Parameter
+from jaxsearch.inference.search.replicator import Replicator
 
 N = 400
 PARAMETERS = [*(Parameter(f"b[{k}]", 0.0) for k in range(3)), Parameter("sd", 1.0, POSITIVE)]
@@ -107,12 +107,12 @@ def test_stopping_early_is_not_convergence():
 
 
 def test_a_minimum_is_not_convergence_and_further_starts_leave_it():
-    y = jnp.asarray([-3.0, 3.0] * 10)
-    cauchy = LikelihoodProblem(lambda p: -jnp.log1p((y - p[0]) ** 2), [Parameter("centre", 0.0)])
+    y = jnp.asarray([5.0, 11.0] * 10)
+    cauchy = LikelihoodProblem(lambda p: -jnp.log1p((y - p[0]) ** 2), [Parameter("centre", 8.0)])
     stuck = estimate_likelihood(cauchy, LikelihoodSettings(optimizer="bhhh"))
     assert stuck.stationary and not stuck.converged
     freed = estimate_likelihood(cauchy, LikelihoodSettings(optimizer="bhhh", starts=3))
-    assert freed.converged and abs(freed.values[0]) == pytest.approx(np.sqrt(8), abs=1e-3)
+    assert freed.converged and abs(freed.values[0] - 8) == pytest.approx(np.sqrt(8), abs=1e-3)
 
 
 def test_a_probe_finds_the_higher_of_two_peaks_unless_bounds_rule_it_out():
@@ -160,9 +160,9 @@ def test_a_first_step_enters_the_errors_and_every_replication():
     table, joint = estimate.parameters(), estimate_likelihood(problem(x, y, clusters=group), TIGHT).parameters()
     assert table["status"][2] == "first step"
     np.testing.assert_allclose(table[["estimate", "std_error"]], joint[["estimate", "std_error"]], rtol=1e-4)
-    point, factors = estimate.point, two.redraw(np.random.default_rng(1), "multinomial")
+    factors = estimate.redraw(np.random.default_rng(1), "multinomial")
     assert (factors.reshape(-1, 4) == factors[::4, None]).all() and factors.sum() == N and factors.std() > 0.5
-    again = LikelihoodReplicator(estimate.objective, point.raw, point.preconditioner, BootstrapSettings(tolerance=1e-5))
+    again = Replicator(estimate.objective, estimate.chart, None, BootstrapSettings(tolerance=1e-5))
     found = eqx.filter_jit(again)(jnp.asarray(factors))
     assert found.converged
     np.testing.assert_allclose(found.parameters[:3], least_squares(x, y, factors), atol=1e-5)

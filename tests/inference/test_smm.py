@@ -7,10 +7,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxsearch import ConvergenceError, InputError, MomentProblem, Moments, MomentSettings, Parameter, estimate_moments
+from jaxsearch import (
+    BootstrapSettings,
+    ConvergenceError,
+    InputError,
+    MomentProblem,
+    Moments,
+    MomentSettings,
+    Parameter,
+    estimate_moments,
+)
 from jaxsearch.bounds import POSITIVE, Bounds
-from jaxsearch.inference.bootstrap import BootstrapSettings, Replicator, resampling_weights, summarise_draws
+from jaxsearch.inference.bootstrap import resampling_weights, summarise_draws
 from jaxsearch.inference.parameters import ParameterSpace
+from jaxsearch.inference.search.replicator import Replicator
 
 GENERATOR = np.random.default_rng(1)
 DESIGN = GENERATOR.normal(size=(8, 3))
@@ -157,10 +167,13 @@ def test_transforms_stay_within_bounds_and_invert(raw):
 
 def test_a_replication_is_the_estimate_on_its_own_data_and_k_steps_stop_early():
     found, data = estimate(), jnp.asarray(DATA + 3 * ROOT[:, 0])
-    full = Replicator(found.objective, found.point, BootstrapSettings(tolerance=1e-6))(data)
+
+    def replicate(**settings):
+        opening, chosen = found.objective.opening(found.point), BootstrapSettings(tolerance=1e-6, **settings)
+        return Replicator(found.objective, found.chart, opening, chosen)(data)
+
+    full, short, starved = replicate(), replicate(steps=1), replicate(max_gradients=1)
     np.testing.assert_allclose(full.parameters, estimate(data).values, atol=1e-6)
-    short = Replicator(found.objective, found.point, BootstrapSettings(tolerance=1e-6, steps=1))(data)
-    starved = Replicator(found.objective, found.point, BootstrapSettings(tolerance=1e-6, max_gradients=1))(data)
     assert [bool(r.converged) for r in (full, short, starved)] == [True, True, False]
     assert short.gradients == 1 < full.gradients
 

@@ -46,15 +46,15 @@ class Checkpoint:
         return cls(place[0] / f"search-{next(place[1])}-{digest[:12]}.json")
 
     def load(self, size: int) -> tuple[NDArray, int] | None:
-        """Return the last coordinates and the number of their round, if they were saved whole."""
+        """Return the last free parameters and the number of their round, if they were saved whole."""
         try:
             saved = json.loads(self.path.read_text()) if self.path else {}
-            raw, rounds = np.array(saved["coordinates"], dtype=float), int(saved["round"])
+            x, rounds = np.array(saved["values"], dtype=float), int(saved["round"])
         except (OSError, ValueError, KeyError, TypeError):
             return None
-        return (raw, rounds) if raw.shape == (size,) and np.isfinite(raw).all() else None
+        return (x, rounds) if x.shape == (size,) and np.isfinite(x).all() else None
 
-    def save(self, raw: NDArray, rounds: int) -> None:
-        """Keep the coordinates from which a round starts."""
+    def save(self, x: NDArray, rounds: int) -> None:
+        """Keep the free parameters from which a round starts."""
         if self.path:
-            write_whole(self.path, json.dumps({"round": rounds, "coordinates": raw.tolist()}))
+            write_whole(self.path, json.dumps({"round": rounds, "values": x.tolist()}))

@@ -15,9 +15,9 @@ from pydantic import Field
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.inference.moments import Moments
+from jaxsearch.inference.bootstrap import normal_redraws
+from jaxsearch.inference.moments import Moments, MomentSettings
 from jaxsearch.inference.parameters import Parameter, family
-from jaxsearch.inference.smm import MomentSettings
 from jaxsearch.models.core.measures import find_outcome
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.moment_estimator import MomentEstimator, Parametrisation, Targets
@@ -92,11 +92,10 @@ def field_estimator(inputs: Inputs, model: Model) -> MomentEstimator:
     columns, cells = zip(*((key, jnp.asarray(cells.to_numpy())) for key, cells in groups), strict=True)
     names, values, errors = tuple(rows["name"]), rows["value"].to_numpy(), rows["std_error"].to_numpy()
     correlation = _correlation(inputs.read_optional("correlations", _CORRELATIONS), names)
-    spectrum, vectors = np.linalg.eigh(correlation)
-    root = errors[:, None] * ((vectors * np.sqrt(np.maximum(spectrum, 0.0))) @ vectors.T)
+    redraw = normal_redraws(values, covariance := correlation * np.outer(errors, errors))
     targets = Targets(
-        Moments(names, values, correlation * np.outer(errors, errors)),
-        lambda generator, _: values + root @ generator.standard_normal(len(values)),
+        Moments(names, values, covariance),
+        lambda generator, _: redraw(generator),
         "normal redraws of the targets",
         lambda *_: ({}, []),
     )

@@ -73,15 +73,25 @@ class Resampler:
     """About how much memory one replication needs."""
     advice: str = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
     """What to do when replications fail."""
+    stratified: bool = False
+    """Whether `draw` gets its first normal numbers from a Sobol sequence."""
 
 
-def principal_steps(covariance: NDArray) -> Iterator[tuple[NDArray, float]]:
-    """Yield a short step along each principal direction of a covariance, with its weight in the delta method."""
-    variances, directions = np.linalg.eigh(covariance)
+def principal_steps(covariance: NDArray, sizes: NDArray | float = 1.0) -> Iterator[tuple[NDArray, float]]:
+    """Yield a short step along each principal direction of a covariance, with its weight in the delta method.
+
+    The directions are those of the correlations, so units do not matter. No entry moves by more than `NUDGE` times
+    its size. If the covariance is unknown in part, so is every weight.
+    """
+    errors = np.sqrt(np.abs(np.nan_to_num(np.diag(covariance))))
+    kept, unknown = errors > 0, np.isnan(covariance).any()
+    variances, directions = np.linalg.eigh(covariance[np.ix_(kept, kept)] / np.outer(errors[kept], errors[kept]))
     for variance, direction in zip(variances, directions.T, strict=True):
-        if variance > 0:
-            length = NUDGE / np.abs(direction).max()
-            yield length * direction, variance / length**2
+        if variance > 1e-15:
+            step = np.zeros(errors.size)
+            step[kept] = errors[kept] * direction
+            length = NUDGE / np.max(np.abs(step[kept]) / np.broadcast_to(sizes, errors.shape)[kept])
+            yield length * step, np.nan if unknown else variance / length**2
 
 
 class Fit(abc.ABC):
@@ -91,9 +101,9 @@ class Fit(abc.ABC):
     values: NDArray
     """The vector of which each replication is a draw. Entries past `names` only serve `model`."""
     reliable: NDArray
-    """Marks the named entries that get a standard error."""
+    """Marks the named entries whose draws mean something."""
     unreliable: int = 0
-    """How many free parameters are unidentified or at a bound."""
+    """How many free parameters the delta method holds fixed, since they lie at a bound."""
 
     @abc.abstractmethod
     def resampler(self, settings: BootstrapSettings) -> Resampler:

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.bounds import POSITIVE, Bounds
 from jaxsearch.errors import ConvergenceError, InputError, listing, suggest
-from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem
-from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
+from jaxsearch.inference.likelihood import FirstStep, LikelihoodEstimate, LikelihoodProblem
 from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.models.core.likelihood_estimator import LikelihoodEstimator, Observations
 from jaxsearch.models.core.model import solve

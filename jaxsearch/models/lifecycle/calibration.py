@@ -119,7 +119,7 @@ def load_calibration(inputs: Inputs, model: Lifecycle) -> MomentEstimator:
     values, errors = table.frame["value"].to_numpy(), table.frame["std_error"].to_numpy()
     targets = Targets(
         Moments(names, values, np.diag(errors**2)),
-        redraw=lambda generator, _: generator.normal(values, errors),
+        redraw=lambda generator, _: values + errors * generator.standard_normal(len(values)),
         resampling="drawing each target from a normal law with its standard error",
         review=lambda *_: ({}, []),
     )

@@ -102,7 +102,8 @@ class MomentDesign:
         covariance = self.sample.covariance(sparse.diags_array(slope) @ self.matrix)
         # A count of zero shows no variance of its own. The log of half an event has about this much.
         covariance[np.diag_indices_from(covariance)] += 2.0 * (self.in_logs & (sums == 0))
-        return Moments(self.names, self._values(statistics), covariance)
+        # Shares sum to 1, and each status has as many arrivals as departures.
+        return Moments(self.names, self._values(statistics), covariance, identities=3)
 
     def redraw(self, generator: np.random.Generator, scheme: Resampling) -> NDArray:
         """Return the moments of one bootstrap sample."""

@@ -1,6 +1,6 @@
 """Estimating the sorting model by simulated moments."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, cast
 
@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError, InputError
-from jaxsearch.inference.moments import Moments
+from jaxsearch.inference.bootstrap import Resampling
+from jaxsearch.inference.moments import MomentProblem, Moments, estimate_moments
 from jaxsearch.inference.parameters import Parameter, family
-from jaxsearch.inference.smm import MomentProblem, estimate_moments
 from jaxsearch.models.core.fields import field_parameters, with_fields
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.core.moment_estimator import MomentEstimator, MomentFit, Parametrisation, Targets
+from jaxsearch.models.core.moment_estimator import MomentEstimator, Parametrisation, Targets
 from jaxsearch.models.core.study import Arrays, Inputs, Stage
 from jaxsearch.models.sorting.cycle import STATISTICS, Sampling, simulate
 from jaxsearch.models.sorting.model import Sorting
@@ -198,9 +198,6 @@ class SortingEstimator(MomentEstimator):
         fit = {"moment": moments.names, "data": moments.values, "model": np.asarray(predict.pick(tables))}
         return {"unsmoothed_fit": pd.DataFrame(fit)}, []
 
-    def restore(self, arrays: Arrays) -> MomentFit:
-        fit, noise = super().restore(arrays), Noise(self.rows, arrays.get("histories"), self.settings.simulations)
-        fit.targets = replace(
-            self.targets, redraw=lambda generator, _: self.targets.moments.values + noise.draw(generator)
-        )
-        return fit
+    def redraws(self, arrays: Arrays) -> Callable[[np.random.Generator, Resampling], NDArray]:
+        noise = Noise(self.rows, arrays.get("histories"), self.settings.simulations)
+        return lambda generator, _: self.targets.moments.values + noise.draw(generator)

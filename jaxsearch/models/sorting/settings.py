@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
-from jaxsearch.inference.minimise import Optimizer
+from jaxsearch.inference.moments.problem import Optimizer
 from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.settings import Settings
 

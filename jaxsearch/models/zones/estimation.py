@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from jaxsearch import progress
 from jaxsearch.bounds import NON_NEGATIVE
 from jaxsearch.errors import ConvergenceError, InputError, listing
-from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem
-from jaxsearch.inference.likelihood_estimate import LikelihoodEstimate
+from jaxsearch.inference.likelihood import FirstStep, LikelihoodEstimate, LikelihoodProblem
 from jaxsearch.inference.mcmc import NormalPrior
 from jaxsearch.inference.parameters import Parameter, ParameterSpace
 from jaxsearch.inference.posterior_mode import find_mode

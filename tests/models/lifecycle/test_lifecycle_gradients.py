@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxsearch
-from jaxsearch.inference.smm import estimate_moments
+from jaxsearch.inference.moments import estimate_moments
 from jaxsearch.models.lifecycle import households
 from jaxsearch.runner.config import read_config
 from tests.models.lifecycle.economies import changed, solved

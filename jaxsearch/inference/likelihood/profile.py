@@ -5,13 +5,17 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg import cho_solve
 
-from jaxsearch.inference.scores import LogLikelihood, Scored, maximise
+from jaxsearch.inference.search.objective import Objective, Point
+from jaxsearch.inference.search.rounds import minimise
+from jaxsearch.numerics.box import definite_factor
 
 # In standard errors: how near the others must be to their maximum, and the root of the ratio to its critical value.
 # A last Newton step then leaves an error of about the square of these.
 _SETTLED, _CLOSE = 0.15, 0.15
 _ROUNDS, _MOVES = 15, 16
+_RIDGE = 1e-2
 # The longest move, and how far to go before calling an end open: in logs or logits, and else in standard errors.
 _BOUNDED, _UNBOUNDED = (1.2, 4.5), (3.0, 30.0)
 
@@ -36,15 +40,22 @@ class _Slice(NamedTuple):
     tangent: NDArray
 
     @classmethod
-    def of(cls, point: Scored, place: int) -> "_Slice":
-        covariance = point.preconditioner @ point.preconditioner.T
-        step, variance = covariance @ point.gradient, covariance[place, place]
+    def of(cls, point: Point, place: int) -> "_Slice":
+        slopes = point.space.stretch(point.x)
+        gradient, outer = -slopes * point.gradient, slopes[:, None] * point.information * slopes * point.unit**2
+        # Near a bound the transform is flat, and the ridge keeps the tangent from running along it.
+        outer += np.diag(np.where(point.size > 0, _RIDGE * (slopes / point.reach) ** 2, 1.0))
+        size = np.sqrt(np.diag(outer))
+        covariance = (
+            cho_solve((definite_factor(outer / size[:, None] / size), False), np.diag(1 / size)) / size[:, None]
+        )
+        step, variance = covariance @ gradient, covariance[place, place]
         tangent = covariance[place] / variance
-        gain = point.gradient @ (step - tangent * step[place]) / 2
+        gain = gradient @ (step - tangent * step[place]) / 2
         return cls(point.raw, point.value + min(gain, _SETTLED**2), step[place] / variance, variance**0.5, tangent)
 
 
-def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side: int, critical: float) -> End:
+def find_end(objective: Objective, peaks: Sequence[Point], place: int, side: int, critical: float) -> End:
     """Move one coordinate up (`side` 1) or down (-1), until twice the fall in the log-likelihood is `critical`.
 
     The first of `peaks` is the highest. The walk starts from whichever promises to reach furthest, so the interval
@@ -58,9 +69,10 @@ def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side
     def quadratic(at: _Slice) -> float:
         return at.error * max(critical - root(at) ** 2, 0.0) ** 0.5
 
+    farthest = _BOUNDED[0] if objective.space.bounded[place] else np.inf
     starts = [(_Slice.of(peak, place), peak) for peak in peaks if 2 * (top - peak.value) < critical]
-    here, peak = max(starts, key=lambda pair: side * pair[0].raw[place] + min(quadratic(pair[0]), _BOUNDED[0]))
-    bounded = np.isfinite(objective.space.lower) | np.isfinite(objective.space.upper)
+    here, peak = max(starts, key=lambda pair: side * pair[0].raw[place] + min(quadratic(pair[0]), farthest))
+    space, bounded = objective.space, objective.space.bounded
     # Where a transform is flat, the tangent would carry that coordinate without limit.
     reach = np.where(bounded & ~held, 3 * _BOUNDED[0], np.inf)
     longest, furthest = _BOUNDED if bounded[place] else here.error * np.array(_UNBOUNDED)
@@ -71,13 +83,14 @@ def find_end(objective: LogLikelihood, peaks: Sequence[Scored], place: int, side
     inside, beyond, move = here.raw, np.inf, min(quadratic(here), longest)
     origin = side * inside[place]
     if peak.at_bound[place]:
-        if peak.near[place] == side:
+        if side * peak.gradient[place] < 0:
             return End(side * np.inf, inside, "open")
         # The transform is flat here. This move takes the parameter one standard error from its bound.
-        here, move = here._replace(tangent=1.0 * held), max(-np.log(peak.information[place, place]) / 2, longest)
+        here = here._replace(tangent=1.0 * held)
+        move = max(-np.log(space.stretch(peak.x)[place] * peak.size[place] * peak.unit), longest)
         origin += move + furthest
     for _ in range(_MOVES):
-        found = maximise(objective, moved(here, move), "bhhh", _SETTLED, _ROUNDS, held)
+        found = minimise(objective, space.at(moved(here, move)), "bhhh", _SETTLED, _ROUNDS, held, peak)
         if found.point is None:
             move /= 2
             continue

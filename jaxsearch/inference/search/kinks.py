@@ -19,6 +19,10 @@ class Settled(NamedTuple):
     distance: float
     """The root of twice the fall that the tangents leave possible. Without a kink, it is the gradient's length."""
     evaluations: int
+    weights: NDArray
+    """On the gradients of the first evaluations, whose mean stands in for the gradient at the kink."""
+    gap: float
+    """How far that mean of tangents lies below the function."""
 
 
 def _mix(gradients: NDArray, gaps: NDArray) -> NDArray:
@@ -38,6 +42,7 @@ def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tole
     """
     points, values, gradients = list[NDArray](), list[float](), list[NDArray]()
     trial, best, distance, length = np.zeros(size), 0, np.inf, 1.0
+    weights, gaps = np.zeros(0), np.zeros(0)
     while distance > tolerance and len(points) < budget:
         value, gradient = evaluate(trial)
         if not (np.isfinite(value) and np.isfinite(gradient).all()):
@@ -56,4 +61,4 @@ def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tole
             # That tangent taught nothing, so the next is taken nearer.
             length /= 2
         trial = points[best] - length * _mix(slopes, gaps / length) @ slopes
-    return Settled(points[best] if points else trial, distance, len(points))
+    return Settled(points[best] if points else trial, distance, len(points), weights, float(weights @ gaps))

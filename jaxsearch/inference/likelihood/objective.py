@@ -1,0 +1,127 @@
+"""Minus a weighted log-likelihood, and its quadratic model from the scores (Berndt, Hall, Hall and Hausman, 1974)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+from numpy.typing import NDArray
+
+from jaxsearch.inference.search.objective import Objective, Point, defined
+from jaxsearch.numerics.batches import on_cpu
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scored(Point):
+    """A log-likelihood around a point. Its `unit` is the root of the dispersion."""
+
+    scores: Float[NDArray, "observation free"]
+
+    @property
+    def value(self) -> float:
+        """The weighted log-likelihood."""
+        return -self.loss
+
+    def describe(self) -> str:
+        return f"log-likelihood {self.value:,.4f}, {self.distance:.2g} from the maximum"
+
+
+class LikelihoodObjective(Objective):
+    """Minus the weighted log-likelihood."""
+
+    contributions: Callable[[Array], Array]
+    scores: Callable[[Array], Array] | None
+    weights: Float[Array, " observation"]
+    first_step: Callable[[Array], Array] | None
+    first_places: Int[Array, " first"]
+    """Where the first step's results go among the parameters."""
+    by_scores: bool = eqx.field(static=True, default=False)
+    """Whether gradients are sums of the model's own scores, so that no reverse pass is compiled."""
+
+    def __call__(self, values: Float[Array, " parameter"]) -> Float[Array, ""]:
+        return -self.weights @ self._present(self.contributions(values))
+
+    def _present(self, rows: Array) -> Array:
+        """Zero the rows of observations without weight, whose contributions may be undefined."""
+        return jnp.where(self.weights.reshape(-1, *[1] * (rows.ndim - 1)) > 0, rows, 0.0)
+
+    def resampled(self, draw: Float[Array, " observation"] | float) -> "LikelihoodObjective":
+        """Multiply the weights by `draw`, and take the first step with the new ones."""
+        weights, start = self.weights * draw, self.space.start
+        if self.first_step is not None:
+            start = start.at[self.first_places].set(self.first_step(weights))
+        return eqx.tree_at(lambda old: (old.weights, old.space.start), self, (weights, start))
+
+    @eqx.filter_jit
+    def each(self, values: Float[Array, " parameter"] | NDArray) -> Float[Array, " observation"]:
+        """Return the contributions at a vector of all parameters."""
+        return self._present(self.contributions(jnp.asarray(values)))
+
+    @eqx.filter_jit
+    def _scores(self, values: NDArray) -> Float[Array, "observation column"]:
+        """Return the scores of all parameters if the model computes them, and otherwise of the free ones."""
+        if self.scores is not None:
+            return self._present(self.scores(jnp.asarray(values)))
+        _, slope = jax.linearize(self.contributions, jnp.asarray(values))
+        directions = jnp.eye(values.size)[self.space.free]
+        # A CPU core is fastest on one column, which fits its cache.
+        return self._present((jax.lax.map(slope, directions) if on_cpu() else jax.vmap(slope)(directions)).T)
+
+    def loss(self, x: NDArray) -> float:
+        return self._total(np.asarray(self.each(self.space.whole(x))))
+
+    def _total(self, each: NDArray) -> float:
+        return -float(np.asarray(self.weights) @ each) if np.isfinite(each).all() else np.nan
+
+    def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:
+        if not self.by_scores:
+            return super().loss_and_gradient(values)
+        return self._total(np.asarray(self.each(values))), -np.asarray(self.weights) @ np.asarray(self._scores(values))
+
+    def at(self, x: NDArray, near: Point | None = None) -> Point | None:
+        each, weights = np.asarray(self.each(values := self.space.whole(x))), np.asarray(self.weights)
+        if not np.isfinite(loss := self._total(each)):
+            return None
+        scores = np.asarray(self._scores(values))
+        scores = scores if self.scores is None else self.space.part(scores)
+        shared = {"space": self.space, "x": x, "loss": loss, "gradient": -weights @ scores, "scores": scores}
+        point = Scored(**shared, root=scores * np.sqrt(weights)[:, None], unit=1.0, noise=1.0)
+        if not defined(point):
+            return None
+        dispersion = self._dispersion(point, near.unit**2 if near else float(np.std(each)) or 1.0)
+        # Where the likelihood is straight, the measurement has no limit and would make any distance look short.
+        unit = min(dispersion, float(weights @ np.abs(each)) or np.inf) ** 0.5
+        return replace(point, root=point.root / unit, unit=unit, noise=unit)
+
+    def _dispersion(self, point: Scored, guess: float) -> float:
+        """Measure the ratio of the scores' outer products to the curvature, along one direction.
+
+        It is 1 at the truth of a correct likelihood. In a pseudo-likelihood it has the unit of the observations, and
+        dividing by it frees steps and verdicts of that unit.
+        """
+        elasticity = point.size * np.minimum(point.reach, np.abs(point.x)) * point.moving
+        firm = point.moving & (elasticity >= np.median(elasticity))
+        inward = np.where(point.space.bounded, np.sign(point.room[0] + point.room[1]), -np.sign(point.gradient))
+        direction = np.where(firm, np.where(inward == 0, 1.0, inward) * point.own_error, 0.0)
+        if not (length := float(np.linalg.norm(point.root @ direction))) > 1e-3:
+            direction, length = direction * (np.arange(firm.size) == np.argmax(firm * (1 + elasticity))), 1.0
+        shortest = 0.0
+        for _ in range(40 * firm.any()):
+            step = point.towards(0.3 * guess * direction / length) - point.x
+            bend = abs(self.loss(point.x + step) - point.loss - point.gradient @ step)
+            if not np.isfinite(bend):
+                guess, direction = guess / 5, -direction
+            elif bend < 1e-13 * abs(point.loss) or bend == 0:
+                if (reached := float(np.linalg.norm(point.root @ step))) <= shortest:
+                    break
+                guess, shortest = 30 * guess, reached
+            else:
+                found = float(np.sum((point.root @ step) ** 2) / (2 * bend))
+                if 0.1 < found / guess < 10:
+                    return found
+                # Far from a parabola the measurement overshoots, and half the way in logs is safer.
+                guess *= float(np.clip(found / guess, 1e-4, 1e4)) ** 0.5
+        return guess

@@ -1,0 +1,66 @@
+"""Taking a user's function as it is now.
+
+JAX keeps what it has traced, with any data that the function read from outside its arguments. A second sample would
+then get the first one's estimate. So each call traces the function anew and copies those data. Compiled programs are
+reused only if the traced code is the same, number for number.
+"""
+
+import hashlib
+import uuid
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jaxtyping import Array
+
+from jaxsearch.errors import InputError
+
+
+@dataclass(frozen=True)
+class _Program:
+    digest: str
+    jaxpr: Any = field(compare=False, repr=False)
+
+
+class Traced(eqx.Module):
+    """A function of one vector, with the data that it read when it was traced."""
+
+    data: list[Array]
+    program: _Program = eqx.field(static=True)
+
+    def __call__(self, vector: Array) -> Array:
+        return jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.data))(vector)[0]
+
+
+def as_it_is_now(function: Callable[[Array], Array], size: int, name: str) -> Callable[[Array], Array]:
+    """Return a function that later changes to the user's data cannot reach. `name` is for messages.
+
+    The package's own modules hold their data as fields, and are returned as they are.
+    """
+    if isinstance(function, eqx.Module) and type(function).__module__.startswith("jaxsearch."):
+        return function
+    # The user's own `jit` would hand back its old trace.
+    plain = function.__wrapped__ if hasattr(function, "lower") and hasattr(function, "__wrapped__") else function
+    vector = jax.ShapeDtypeStruct((size,), float)
+    try:
+        closed = jax.make_jaxpr(lambda x: jnp.asarray(plain(x), dtype=float))(vector)
+    except jax.errors.JAXTypeError as error:
+        raise InputError(
+            f"JAX cannot trace {name}: it uses a parameter in a Python `if` or in a function of NumPy or SciPy. Use "
+            "jnp.where and the functions of jax.numpy and jax.scipy."
+        ) from error
+    data = [x if isinstance(x, jax.Array) else jnp.asarray(np.array(x)) for x in closed.consts]
+    unique = Traced(data, _Program(uuid.uuid4().hex, closed.jaxpr))
+    try:
+        # The text of the derivative also holds whatever custom rules and inner programs have captured.
+        text = jax.jit(lambda f, x, v: jax.jvp(f, (x,), (v,))).lower(unique, vector, vector).as_text()
+    except TypeError:
+        return unique
+    if "callback" in text:
+        return unique
+    return Traced(data, _Program(hashlib.sha256(text.encode()).hexdigest(), closed.jaxpr))
