@@ -86,7 +86,9 @@ def test_two_step_gmm_weights_by_the_covariance_at_the_first_estimate():
     def covariance(theta):
         return COVARIANCE + np.diag(1e-3 * (DESIGN @ theta) ** 2)
 
-    first = influence(np.diag(1 / np.diag(covariance(np.array([0.5, 0.7, 0.0]))))) @ DATA
+    first = TRUTH
+    for _ in range(20):
+        first = influence(np.diag(1 / np.diag(covariance(first)))) @ DATA
     expected = influence(np.linalg.inv(covariance(first))) @ DATA
     np.testing.assert_allclose(estimate(covariance=covariance, weights="two-step").values, expected, atol=1e-6)
 
