@@ -14,6 +14,7 @@ from pydantic import Field
 
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError, InputError, listing, suggest
+from jaxsearch.inference.bootstrap import Resampling
 from jaxsearch.inference.likelihood.estimate import Errors, LikelihoodEstimate
 from jaxsearch.inference.likelihood.objective import LikelihoodObjective
 from jaxsearch.inference.parameters import Parameter, ParameterSpace, SearchSettings, configure, family
@@ -80,6 +81,10 @@ class LikelihoodProblem:
     def design(self) -> Design:
         """Return the checked weights and clusters."""
         return Design.of(self.observations, self.weights, self.clusters)
+
+    def redraw(self, generator: np.random.Generator, scheme: Resampling) -> NDArray:
+        """Return one bootstrap sample, as a factor on each observation's weight."""
+        return self.design().redraw(generator, scheme)
 
     def as_it_is_now(self) -> "LikelihoodProblem":
         """Return the problem with its functions traced, so that later changes to the data cannot reach it."""
