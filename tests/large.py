@@ -76,6 +76,28 @@ def _zones(names, spread):
     return "zones-steady", {name: repeated("zones-steady", name, "market", names) for name in keyed}
 
 
+def _own(names, spread):
+    return "", {"by_origin_destination": pd.DataFrame({"origin": names, "destination": names, "cost": 1.0})}
+
+
+OWN = """
+import jax
+from jaxsearch import FixedPointModel, Outcomes, parameter
+
+class Trade(FixedPointModel):
+    cost: jax.Array = parameter("origin", "destination")
+
+    def initial(self):
+        return self.cost[0]
+
+    def step(self, state):
+        return 0.5 * state + self.cost.mean(0)
+
+    def moments(self, state):
+        return {"prices": Outcomes(("destination",), price=state)}
+"""
+
+
 def large_config(kind, count, folder):
     """Write the tables and a config. A model's settings are given as text, or as the case to take them from."""
     folder.mkdir(exist_ok=True)
@@ -87,5 +109,7 @@ def large_config(kind, count, folder):
     for name, table in tables.items():
         table.to_csv(folder / f"{name}.csv", index=False)
     data = "".join(f'{name} = "{name}.csv"\n' for name in tables)
-    (folder / "config.toml").write_text(f'model = "{kind.partition("_")[0]}"\n[data]\n{data}{settings}\n')
+    (folder / "trade.py").write_text(OWN)
+    model = "trade.py:Trade" if kind == "own" else kind.partition("_")[0]
+    (folder / "config.toml").write_text(f'model = "{model}"\n[data]\n{data}{settings}\n')
     return folder / "config.toml"

@@ -60,7 +60,7 @@ def long_form(document: Document, schema: Schema, source: Source, name: str) -> 
     free = [i for i in range(len(headers)) if i not in keys.values()]
     label = next((i for i in free if named and fold(headers[i]) == named), free[0])
     keys[source.rows] = label
-    across = [i for i in free if i > label and not TOTAL.fullmatch(headers[i])]
+    across = [i for i in free if i > label and not TOTAL.fullmatch(headers[i]) and not _is_text(wide.frame.iloc[:, i])]
     if unused := [headers[i] for i in free if i != label and i not in across]:
         logger.warning("%s: these columns are not part of the matrix: %s.", wide.origin, listing(map(repr, unused)))
     if wide.frame.empty or not across:
@@ -74,6 +74,12 @@ def long_form(document: Document, schema: Schema, source: Source, name: str) -> 
     else:
         table = Table(long.assign(**{_value_column(schema, source, name): cells}), wide.origin)
     return _without_blanks(table, schema), delimiter
+
+
+def _is_text(column: pd.Series) -> bool:
+    """Whether a column holds words alone, as does one of names beside the codes."""
+    filled = [text for cell in column.dropna() if (text := as_text(cell).strip()).casefold() not in MISSING]
+    return len(filled) == len(column) and all(text[0].isalpha() and len(text) > 1 for text in filled)
 
 
 def _without_prefix(names: list[str], rows: pd.Series) -> list[str]:

@@ -121,5 +121,5 @@ def _nearest_label(value: str, labels: Sequence[str]) -> str:
         if label.lstrip("0") == value.lstrip("0"):
             return f"Did you mean {label!r}? Spreadsheets drop leading zeros unless the column is formatted as text."
         if number is not None and number == number_in(label):
-            return f"Did you mean {label!r}? One of the two was saved as a number. Save codes as text in both tables."
+            return f'Did you mean {label!r}? One was saved as a number. Set codes = "numbers" for that table.'
     return suggest(value, labels)

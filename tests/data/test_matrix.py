@@ -37,10 +37,11 @@ def read(tmp_path):
         "Movers, 2019\n\nfrom/to;01;2A\n01;1,5;2,5\n2A;3,5;4,5\n\nSource: synthetic",
         '"X01"\t"X2A"\n"01"\t1.5\t2.5\n"2A"\t3.5\t4.5',
         ",01,2A,Total\n01,1.5,2.5,4\n2A,3.5,4.5,8\nTotal,5,7,12",
+        "code,name,01,2A\n01,Ain,1.5,2.5\n2A,Corse,3.5,4.5",
         WIDE,
         WIDE.reset_index(),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_a_matrix_is_read_the_way_the_user_says_and_never_guessed(read, content):
     assert read(content, rows="origin") == EXPECTED

@@ -138,3 +138,12 @@ def test_tables_that_would_not_run_are_not_written(capsys):
     assert main(["prepare", "lodes", *options.split()]) == 2
     assert "would have no jobs" in capsys.readouterr().err
     assert not Path("out").exists()
+
+
+def test_a_block_moved_over_a_corrected_boundary_keeps_the_county_of_its_code():
+    blocks = pd.read_csv("xwalk.csv", dtype=str)
+    names = ["Bristol County, MA", "Bristol County, RI", "Kent County, RI", "Other County, RI"]
+    blocks.assign(cty=["25005", "09003", "09009", "09015"], ctyname=names).to_csv("xwalk.csv", index=False)
+    tables, config = prepare(f"{COMMUTING} --unemployment-rate 0.1 --raise-in 09003 --counties crosswalk")
+    assert list(tables["locations"]["location"]) == ["09003", "09009", "09015"]
+    assert not any("In state" in note for note in config["notes"])

@@ -12,7 +12,7 @@ from tests.large import large_config
 from tests.support import ROOT
 
 PLACES = 30_000
-REFUSED = ["mobility", "mobility_given", "commuting", "sorting", "wages", "lifecycle", "zones"]
+REFUSED = ["mobility", "mobility_given", "commuting", "sorting", "wages", "lifecycle", "own", "zones"]
 # One array by pair would take 6.7 GB. The cap leaves 2 GB above what JAX has reserved.
 CAPPED = """
 import contextlib, io, json, resource, sys
@@ -45,7 +45,7 @@ def test_every_model_fits_30_000_places_or_names_the_size_that_would(kinds, tmp_
         assert bool(re.search(r"\d [\w ,-]+ would fit", error)) == (kind in REFUSED), (kind, error)
 
 
-@pytest.mark.parametrize("kind", ["mobility", "sorting", "lifecycle"])
+@pytest.mark.parametrize("kind", [pytest.param("mobility", marks=pytest.mark.slow), "sorting", "lifecycle"])
 def test_the_size_that_is_named_does_fit(kind, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXSEARCH_MEMORY_GB", "1.05")
     with pytest.raises(jaxsearch.InputError, match="would fit") as refusal:

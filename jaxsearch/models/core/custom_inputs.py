@@ -1,6 +1,7 @@
 """Building a user's model from a config: the labels of its axes, and the values of its parameters."""
 
 import dataclasses
+import math
 import re
 from collections.abc import Mapping
 from typing import Annotated, Any, Self
@@ -16,11 +17,14 @@ from jaxsearch.models.core.custom_checks import order_matters, program_digest
 from jaxsearch.models.core.fields import cell_name
 from jaxsearch.models.core.scenarios import Labels
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.numerics.capacity import check_size
 from jaxsearch.settings import Settings
 
 PROGRAM = "what the model's code reads"
 """The name, among a run's inputs, of the digest of its traced model."""
 
+# A parameter is held as it was read, on the device, and in the checks on the model.
+_COPIES = 4
 _NUMBER = re.compile(r"[+-]?\d+(\.\d+)?")
 
 AxisLabels = dict[str, list[str]]
@@ -78,6 +82,8 @@ def read_model(kind: type[FixedPointModel], inputs: Inputs) -> tuple[FixedPointM
     as_text = {axis: sorted(names) for axis, names in listed.items()}
     labels, warnings = as_text | ordered | declared, []
 
+    _check_size(kind, labels)
+
     def build(labels: AxisLabels) -> FixedPointModel:
         return kind(**_values(kind, inputs, tables, labels), axes=labels, numerics=inputs.config.numerics)
 
@@ -123,6 +129,21 @@ def _read_tables(
             tables[axes] = table
             listed |= {axis: list(dict.fromkeys(table.frame[axis])) for axis in axes if axis not in listed}
     return tables, listed
+
+
+def _check_size(kind: type[FixedPointModel], labels: AxisLabels) -> None:
+    """Refuse labels so many that the parameters alone cannot fit. Axes of the greatest length shrink together."""
+    if not labels:
+        return
+    axis = max(labels, key=lambda name: len(labels[name]))
+    most = len(labels[axis])
+
+    def size(count: int) -> float:
+        lengths = {name: count if len(names) == most else len(names) for name, names in labels.items()}
+        cells = (math.prod(lengths.get(name, 1) for name in domain.axes) for domain in kind.domains().values())
+        return 8 * _COPIES * sum(cells)
+
+    check_size(f"The axis {axis}", most, "labels", size, "Merge some of them.")
 
 
 def _values(

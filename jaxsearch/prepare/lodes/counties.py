@@ -48,27 +48,30 @@ def settle_counties(
             raise InputError("--counties crosswalk needs the states' LODES crosswalks in --geography.")
         return geography, []
     blocks, notes, census = blocks.copy(), [], area_of(blocks["block"], "county")
-    moved, typed = blocks["county"] != census, set(map(bare_name, named))
-    for state, rows in blocks[moved].groupby(census[moved] // 1000):
+    typed, by_code = set(map(bare_name, named)), blocks["county"] != census
+    # The crosswalk also moves single blocks over a corrected boundary, which leaves the list of counties as it was.
+    abolished = ~census.isin(blocks["county"])
+    for state, rows in blocks[abolished].groupby(census[abolished] // 1000):
         before, after = (set(as_text(codes, "county")) for codes in (census[rows.index], rows["county"]))
         new = rows[~rows["county"].isin(census)]
-        needed = not (after - before).isdisjoint(listed) and not before <= set(listed)
+        needed = not after.isdisjoint(listed) and before.isdisjoint(listed)
         needed |= not typed.isdisjoint({*as_text(new["county"], "county"), *map(bare_name, set(new["county_name"]))})
         if choice == "crosswalk" or (choice is None and needed):
+            by_code[rows.index] = rows["county"] // 1000 != state
             notes.append(
                 f"In state {state:02}, {len(rows):,} blocks count in today's counties or planning regions, as the "
                 f"crosswalk gives them ({listing(sorted(after), 9)}), and not in those of their codes "
                 f"({listing(sorted(before), 9)})."
             )
-            continue
-        names = blocks[~moved].groupby("county")["county_name"].first().to_dict()
-        names |= {int(code): name for code, name in FORMER_COUNTIES.items()}
-        blocks.loc[rows.index, "county"] = census[rows.index]
-        blocks.loc[rows.index, "county_name"] = [names.get(code, "") for code in census[rows.index]]
-        notes.append(
-            f"In state {state:02}, counties are those of the block codes ({listing(sorted(before), 9)}). "
-            "--counties crosswalk gives today's counties or planning regions."
-        )
+        else:
+            notes.append(
+                f"In state {state:02}, blocks count in the former counties of their codes "
+                f"({listing(sorted(before), 9)}). --counties crosswalk gives today's counties or planning regions."
+            )
+    names = blocks[blocks["county"] == census].groupby("county")["county_name"].first().to_dict()
+    names |= {int(code): name for code, name in FORMER_COUNTIES.items()}
+    blocks.loc[by_code, "county"] = census[by_code]
+    blocks.loc[by_code, "county_name"] = [names.get(code, "") for code in census[by_code]]
     return Geography(blocks, geography.areas), notes
 
 
