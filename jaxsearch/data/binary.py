@@ -2,6 +2,7 @@
 
 import io
 import re
+import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
@@ -11,10 +12,12 @@ import pandas as pd
 
 from jaxsearch.data import containers
 from jaxsearch.data.labels import labelled
+from jaxsearch.data.text import decode
 
 Frames = dict[str, pd.DataFrame]
 """By the name of the object. Only an R workspace has several, and names them."""
 
+_STATA_UNICODE = 118
 _SECONDS_A_DAY = 86_400
 _PERIODS_A_YEAR = {"y": ("Y", 1), "q": ("Q", 4), "m": ("M", 12)}
 
@@ -32,15 +35,26 @@ def _arrow(kind: str, data: bytes, encoding: str | None) -> Frames:
 def _stata(data: bytes, encoding: str | None) -> Frames:
     with pd.read_stata(io.BytesIO(data), iterator=True, convert_dates=False, convert_categoricals=False) as reader:
         frame, sets = reader.read(), reader.value_labels()
-        # pandas has no public way to a column's display format, or to the name of its labels.
+        # pandas has no public way to a column's display format, to the name of its labels, or to the file's version.
+        recode = partial(_recoded, encoding) if reader._format_version < _STATA_UNICODE else str
         for name, display, label_set in zip(frame.columns, reader._fmtlist, reader._lbllist, strict=True):
             if frame[name].dtype.kind not in "if":
-                continue
-            if unit := re.match(r"%-?(?:t([cCdwmqhy])|(d))", display):
+                frame[name] = frame[name].map({text: recode(text) for text in frame[name].unique()})
+            elif unit := re.match(r"%-?(?:t([cCdwmqhy])|(d))", display):
                 frame[name] = _stata_dates(frame[name].astype(float), unit[1] or unit[2])
             elif label_set in sets:
-                frame[name] = labelled(frame[name], sets[label_set])
+                frame[name] = labelled(frame[name], {code: recode(text) for code, text in sets[label_set].items()})
     return {"": frame}
+
+
+def _recoded(encoding: str | None, text: str) -> str:
+    """Decode a text as any other. Before version 14 Stata recorded no code page, and pandas assumes Latin-1."""
+    if text.isascii():
+        return text
+    decoded = decode(text.encode("latin-1"), f"the text {text!r}", "set encoding.", encoding)
+    for guess in decoded.warnings:
+        warnings.warn(guess, UnicodeWarning, stacklevel=1)
+    return decoded.text
 
 
 def _stata_dates(counts: pd.Series, unit: str) -> Any:

@@ -27,6 +27,10 @@ _EXCEL_ENGINES = {containers.XLSX: "openpyxl", containers.XLS: "xlrd"}
 _DOCUMENTATION = re.compile(r"read_?me|lisez|licen[cs]e|codebook|dictionar|metadata|^meta_|notes?\b", re.IGNORECASE)
 
 
+class _ForeignFormatError(InputError):
+    """The file is of a kind that is never read, such as a PDF."""
+
+
 @dataclass(frozen=True)
 class Document:
     """What a source holds: decoded text, a workbook's sheets as grids numbered by line, or a frame with headers."""
@@ -98,7 +102,9 @@ def _open(data: bytes, origin: str, source: Source, wanted: Collection[str], nam
             sheets = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine=engine)
         return Document(origin, sheets={title: x.set_axis(x.index + 1) for title, x in sheets.items() if len(x)})
     if kind not in READERS:
-        raise InputError(f"{origin} is {kind}, which jaxsearch does not read. Get the table from it as a CSV file.")
+        raise _ForeignFormatError(
+            f"{origin} is {kind}, which jaxsearch does not read. Get the table from it as a CSV file."
+        )
     package, reader = READERS[kind]
     with _library(origin, kind, package) as guesses:
         frames = reader(data, source.encoding)
@@ -113,27 +119,37 @@ def _open(data: bytes, origin: str, source: Source, wanted: Collection[str], nam
 
 
 def _from_archive(data: bytes, origin: str, source: Source, wanted: Collection[str], name: str) -> Document:
-    documents, problems, inner = {}, [], replace(source, member=None)
+    documents, problems, inner = dict[str, Document](), list[tuple[str, InputError]](), replace(source, member=None)
     with unzipping(origin), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = member_names(archive)
         if source.member is not None:
             if not (named := [x for x in members if source.member in (x, PurePosixPath(x).name)]):
                 raise InputError(f"{origin} has no member {source.member!r}. {suggest(source.member, members)}")
             members = named
-        for member in [x for x in members if not _DOCUMENTATION.search(PurePosixPath(x).name)] or members:
+        described = {member for member in members if _DOCUMENTATION.search(PurePosixPath(member).name)}
+        for member in sorted(members, key=described.__contains__):
+            # What is named like documentation counts only if nothing else is a table at all.
+            if member in described and (documents.keys() - described or _unread_tables(problems)):
+                break
             try:
                 documents[member] = _open(archive.read(member), f"{origin}, {member}", inner, wanted, name)
             except InputError as error:
                 problems.append((member, error))
     # A table that cannot be read may be the one that was meant, so it is not passed over in silence.
-    tables = [error for _, error in problems if "which jaxsearch does not read" not in str(error)]
+    tables = _unread_tables(problems)
     if tables and not any(document.matches(wanted) for document in documents.values()):
         raise tables[0]
-    if not documents:
-        held = f"only {listing(member for member, _ in problems)}" if problems else "no file"
+    if not documents or (
+        problems and documents.keys() <= described and not any(x.matches(wanted) for x in documents.values())
+    ):
+        held = f"only {listing(members)}" if members else "no file"
         raise InputError(f"{origin} is a zip archive that holds {held}. Give one with a table in it.")
     best = _best_member(documents, origin, wanted, name)
     return replace(best, warnings=(*best.warnings, *(f"{best.origin} is read, since {error}" for error in tables)))
+
+
+def _unread_tables(problems: list[tuple[str, InputError]]) -> list[InputError]:
+    return [error for _, error in problems if not isinstance(error, _ForeignFormatError)]
 
 
 def _best_member(documents: Mapping[str, Document], origin: str, wanted: Collection[str], name: str) -> Document:
@@ -156,7 +172,9 @@ def _library(origin: str, kind: str, package: str) -> Iterator[list[str]]:
             warnings.simplefilter("always")
             yield guesses
         if any(issubclass(warning.category, UnicodeWarning) or "decode" in str(warning.message) for warning in caught):
-            guesses.append(f"{origin} has text that is not UTF-8, and its code page was guessed. Check the names.")
+            guesses.append(
+                f"{origin} has text that is not UTF-8, whose code page is a guess. If names look wrong, set encoding."
+            )
     except ImportError:
         raise InputError(
             f"{origin} is {kind}, which needs {package}. Run pip install {package} (the `formats` extra has it), or "

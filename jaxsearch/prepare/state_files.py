@@ -49,10 +49,10 @@ def _find(folder: Path, *patterns: str) -> list[Path]:
 
 
 def _need(folder: Path, what: str, *patterns: str) -> Path:
-    """Return the matching file whose name sorts last, which is the latest release."""
+    """Return the matching file with the latest year in its name."""
     if not (found := _find(folder, *patterns)):
         raise InputError(f"{folder} lacks {what}. Download it into that folder, and keep its name.")
-    return max(found, key=lambda path: path.name.casefold())
+    return max(found, key=lambda path: re.findall(r"\d+", path.name))
 
 
 def labour_forces(folder: Path, year: int | None) -> tuple[pd.DataFrame, int, Path]:

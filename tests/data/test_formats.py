@@ -10,6 +10,7 @@ import zipfile
 import numpy as np
 import pandas as pd
 import pytest
+from pandas.io.sas import sas_constants
 
 from jaxsearch.data.tables import Column, Schema, Source, read_table
 from jaxsearch.errors import InputError
@@ -78,6 +79,7 @@ def test_an_archive_yields_its_table_among_documentation(read, caplog):
         "data/t.csv.gz": gzip.compress(CSV),
     }
     pd.testing.assert_frame_equal(read(zipped(members)), FRAME)
+    pd.testing.assert_frame_equal(read(zipped({"guide.pdf": "%PDF-", "promissory_notes.csv": CSV})), FRAME)
     assert caplog.text == ""
 
 
@@ -221,3 +223,21 @@ def test_extended_missing_values_are_missing(read):
     content = content.replace(struct.pack("<d", 0.123), struct.pack("<Q", 0x7FE01A0000000000))
     for frame in (read(content), read(b"area,year,wage\n1,1,1\n2,2,2\n3,1,3\n.a,2,.z")):
         assert frame.fillna({"area": "", "wage": 0})[["area", "wage"]].to_numpy().tolist()[2:] == [["3", 3], ["", 0]]
+
+
+def test_the_code_page_of_an_old_stata_file_is_declared_or_else_a_guess_that_is_reported(read, caplog):
+    content = stata(FRAME.assign(area=["01", "Łódź".encode("cp1250").decode("latin-1"), "2A"]), version=114)
+    assert read(content, encoding="cp1250")["area"][1] == "Łódź"
+    assert caplog.text == ""
+    assert read(content)["area"][1] == "£ódŸ"
+    assert "code page is a guess" in caplog.text
+
+
+def test_the_other_files_of_spss_and_a_damaged_one_of_sas(read, tmp_path):
+    pyreadstat, frame = pytest.importorskip("pyreadstat"), FRAME.assign(area=["01", "Sete", "2A"])
+    pyreadstat.write_por(frame, tmp_path / "portable")
+    pyreadstat.write_sav(frame, tmp_path / "compressed", compress=True)
+    for name in ("portable", "compressed"):
+        pd.testing.assert_frame_equal(read((tmp_path / name).read_bytes()), frame)
+    with pytest.raises(InputError, match="cannot be read as a SAS data set"):
+        read(sas_constants.magic + bytes(300))

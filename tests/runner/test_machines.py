@@ -14,7 +14,7 @@ import jaxsearch
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.runner import cluster, executors, replications
-from jaxsearch.runner.config import Execution
+from jaxsearch.runner.config import Counterfactual, Execution
 from tests.support import copy_case
 
 pytest.importorskip("submitit")
@@ -138,3 +138,11 @@ def test_damaged_and_orphaned_entries_of_the_cache_are_replaced(tmp_path):
     entry.write_bytes(entry.read_bytes()[:100])
     assert [compiled(), compiled()] == [1, 0]
     assert (tmp_path / "notes.txt").exists()
+
+
+def test_a_scenario_cannot_have_the_name_of_a_device_on_windows(monkeypatch):
+    settings = {"name": "aux", "changes": [{"param": "wage", "scale": 2}]}
+    assert Counterfactual.of(settings).name == "aux"
+    monkeypatch.setattr(sys, "platform", "win32")
+    with pytest.raises(InputError, match="Windows keeps this name"):
+        Counterfactual.of(settings)

@@ -1,6 +1,7 @@
 """Counterfactuals and derivatives, for any parameter of any model."""
 
 import re
+import sys
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Self
 
@@ -24,6 +25,8 @@ _RESERVED_NAMES = ("bootstrap", "delta", "baseline")
 def _folder_name(name: str) -> str:
     if not re.fullmatch(r"\w[\w+-]{0,63}", name) or name.casefold() in _RESERVED_NAMES:
         raise ValueError(f"it names a folder, so use letters, digits, _, + and -, and none of {_RESERVED_NAMES}")
+    if sys.platform == "win32" and re.fullmatch(r"con|prn|aux|nul|(com|lpt)\d", name.casefold()):
+        raise ValueError("it names a folder, and Windows keeps this name for a device")
     return name
 
 
