@@ -23,7 +23,7 @@ from jaxsearch.models.mobility.career_tables import career_tables
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.parameters import Numerics
 from jaxsearch.models.mobility.settings import Simulate
-from jaxsearch.models.mobility.synthetic import french_economy, prepare_synthetic
+from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.examples import bundled, write_new

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from experiments.schmutz_sidibe.printed import prepare_printed
 from jaxsearch.files import write_whole
-from jaxsearch.models.mobility.synthetic import french_economy, prepare_synthetic
+from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from jaxsearch.results import table_text
 
 CONFIGS = Path(__file__).parents[2] / "configs" / "mobility"

@@ -3,12 +3,11 @@
 import argparse
 from typing import Protocol
 
-from jaxsearch.models.mobility import synthetic as mobility
 from jaxsearch.prepare import baseball, us_states_sorting
 from jaxsearch.prepare.lodes import command as lodes
 from jaxsearch.prepare.mobility import j2j, migration, us_states
 from jaxsearch.prepare.prepared import Prepared
-from jaxsearch.prepare.synthetic import commuting, hedonic, sorting, wages, zones
+from jaxsearch.prepare.synthetic import commuting, hedonic, mobility, sorting, wages, zones
 
 
 class Command(Protocol):

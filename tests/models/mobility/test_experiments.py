@@ -8,7 +8,7 @@ import jaxsearch
 from experiments.schmutz_sidibe.printed import prepare_printed
 from jaxsearch.cli import main
 from jaxsearch.models.core.scenarios import Change, Edits, counterfactual_tables
-from jaxsearch.models.mobility.synthetic import french_economy, prepare_synthetic
+from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.examples import bundled
 from scripts.fit_real_mobility import LARGEST_GAP, measure_fit, write_case

@@ -11,7 +11,7 @@ from scipy.stats import beta
 import jaxsearch
 from jaxsearch import InputError
 from jaxsearch.models.mobility.spline_offers import SplineMobility, place_knots
-from jaxsearch.models.mobility.synthetic import french_economy, prepare_synthetic
+from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from tests.models.mobility.test_estimation import estimator, write_panel
 from tests.support import copy_case, edit_table
 
