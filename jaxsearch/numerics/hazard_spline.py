@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import NDArray
 
 from jaxsearch.numerics.interpolation import Cubics
 
@@ -34,6 +35,15 @@ def _survival(y: Array, knots: Array, hazard: Array, lower: Array, upper: Array)
     below = limit * jnp.tanh(hazard[:, :1] * lower * (depth - depth**3 + depth**4 / 2) / limit)
     past = jnp.clip((y - knots[:, -1:]) / (upper - knots[:, -1:]), 0.0, 1.0)
     return jnp.exp(-jnp.where(y < 0, below, hazard[:, :1] * y) - changes) * (1 - past**3) ** 3
+
+
+def hazards_through(knots: NDArray, survival: NDArray) -> NDArray:
+    """Return the levels at which one law has this survival at each knot after the first, if they are not near 0."""
+    lengths, falls = np.diff(np.log(knots)), -np.diff(np.log(survival), prepend=0.0)
+    # At an inner knot, the rounding has added 3/16 of its reach times the change in level to the cumulative hazard.
+    changes = np.diff(np.eye(len(lengths)), axis=0)
+    rounding = changes.T @ (3 / 16 * np.minimum(lengths[:-1], lengths[1:])[:, None] * changes)
+    return np.maximum(np.linalg.solve(np.diag(lengths) - rounding, falls), 0.2 * falls / lengths)
 
 
 class SplineTable(eqx.Module):

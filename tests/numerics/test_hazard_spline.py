@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy.integrate import cumulative_trapezoid
 
-from jaxsearch.numerics.hazard_spline import MOST_BELOW, SplineTable
+from jaxsearch.numerics.hazard_spline import MOST_BELOW, SplineTable, hazards_through
 
 KNOTS = np.array([[10.0, 10.6, 20.0, 24.0, 50.0], [12.0, 18.0, 30.0, 30.0, 30.0]])
 HAZARD = np.array([[12.0, 0.3, 5.0, 2.0], [1.0, 3.0, 99.0, 0.01]])
@@ -38,6 +38,11 @@ def test_each_level_is_the_hazard_where_no_neighbour_reaches():
     points = np.array([[13.0, 15.0]])
     survival = law(KNOTS[:1], HAZARD[:1]).survival(points)[0]
     assert -np.diff(np.log(survival)) / np.diff(np.log(points[0])) == pytest.approx(0.3, rel=1e-6)
+
+
+def test_survival_at_the_knots_gives_back_the_levels():
+    survival = np.asarray(law().survival(KNOTS))
+    np.testing.assert_allclose(hazards_through(KNOTS[0], survival[0, 1:]), HAZARD[0], rtol=1e-4)
 
 
 def test_the_upper_sum_integrates_the_density():

@@ -67,8 +67,8 @@ def load_estimation(inputs: Inputs) -> Study:
             bunched_points(sample.wage_points, lowest_wage),
         )
         template = SplineMobility(template, knots, np.ones_like(knots[:, 1:]))
-        while template.numerics.value_points < _SPLINE_POINTS:
-            template = template.finer() or template
+        points = max(template.numerics.value_points, _SPLINE_POINTS)
+        template = template.replace(numerics=template.numerics.model_copy(update={"value_points": points}))
         if first_points.any():
             notes.append(
                 f"Wage quantiles less than {BUNCHING:.0%} above the lowest wage are not fitted, in "

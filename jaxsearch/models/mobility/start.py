@@ -9,8 +9,9 @@ from scipy.optimize import least_squares
 from scipy.special import betaincc, betainccinv, expit
 
 from jaxsearch.models.mobility.parametrisation import Covariates
-from jaxsearch.models.mobility.sample import Sample, pack_left
-from jaxsearch.models.mobility.spline_offers import knot_points, place_knots
+from jaxsearch.models.mobility.sample import Sample
+from jaxsearch.models.mobility.spline_offers import knot_points
+from jaxsearch.numerics.hazard_spline import hazards_through
 
 # No Beta law starts with much less than this share of its offers legal. A quantile just above the minimum wage would
 # otherwise put the start far out on the ridge where nearly all offers are void.
@@ -41,10 +42,11 @@ def starting_values(
     offer_share = s.wage_share * (1 + kappa[:, None]) / (1 + kappa[:, None] * s.wage_share)
     values = {"separation_rate": s.separation_rate}
     if spline:
-        log_knots = np.log(place_knots(sample.wage_points, lowest_wage))
-        (cumulative,) = pack_left(knot_points(sample.wage_points, lowest_wage), -np.log1p(-offer_share))
-        hazard = np.diff(cumulative, prepend=0.0) / np.diff(log_knots)
-        values["offer_hazard"], legal = hazard[np.isfinite(hazard)], 1.0
+        hazards = [
+            hazards_through(np.append(lowest_wage[j], sample.wage_points[j, chosen]), 1 - offer_share[j, chosen])
+            for j, chosen in enumerate(knot_points(sample.wage_points, lowest_wage))
+        ]
+        values["offer_hazard"], legal = np.concatenate(hazards), 1.0
     else:
         rows = zip(scaled(sample.wage_points), offer_share, scaled(lowest_wage), strict=True)
         alpha, beta = np.array([_fit_beta(*row) for row in rows]).T
@@ -69,7 +71,7 @@ def starting_values(
         # Costs alone must then make the unemployed turn down nearly every distant offer.
         taken = np.clip(np.nanmean(s.ue_rate[away]) / local_ue.mean(), 1e-4, 0.9) * legal
         if spline:
-            mean_hazard = np.nanmax(cumulative, axis=1) / np.ptp(log_knots, axis=1)
+            mean_hazard = np.array([levels.mean() for levels in hazards])
             raise_needed = np.minimum(lowest_wage * taken ** (-1 / mean_hazard), support[1]) - lowest_wage
         else:
             raise_needed = (betainccinv(alpha, beta, taken) - scaled(lowest_wage)) * (support[1] - support[0])
