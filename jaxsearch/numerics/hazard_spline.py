@@ -59,7 +59,7 @@ class SplineTable(eqx.Module):
     integral: Cubics
     """Of the survival function, from each point upward."""
     deviation: Float[Array, " row"]
-    """A width that a narrow peak shrinks: half the inverse of the mean density."""
+    """A width that a narrow peak shrinks: the inverse of the mean density."""
 
     def __init__(
         self,
@@ -84,7 +84,7 @@ class SplineTable(eqx.Module):
         height, tilt = values * stretch, (slopes + self.step * values) * stretch
         areas = (height[:, :-1] + height[:, 1:]) / 2 - jnp.diff(tilt, axis=1) / 12
         self.integral = Cubics(jnp.pad(jax.lax.cumsum(areas, 1, reverse=True), ((0, 0), (0, 1))), -height)
-        self.deviation = 0.5 * values[:, 0] ** 2 / jnp.sum(slopes**2 / stretch, axis=1)
+        self.deviation = values[:, 0] ** 2 / jnp.sum(slopes**2 / stretch, axis=1)
 
     def _position(self, x: Array) -> Array:
         position = (jnp.log(jnp.maximum(x, 1e-200)) - self.log_lower) / self.step

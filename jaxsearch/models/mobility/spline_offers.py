@@ -1,6 +1,7 @@
 """The mobility model with offers whose hazard is a spline in log wages, in place of the Beta law."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.errors import InputError, listing
 from jaxsearch.models.core.model import Axes, Domain, key_columns, parameter
-from jaxsearch.models.mobility.model import Mobility
+from jaxsearch.models.mobility.model import PERCENTILES, Mobility
 from jaxsearch.models.mobility.parameters import ByCity
 from jaxsearch.models.mobility.sample import pack_left
 from jaxsearch.models.mobility.solution import MobilitySolution
@@ -24,7 +25,10 @@ BUNCHING = 0.05
 # Knots closer than this in logs would fit a spike, which no grid of job values resolves.
 _SHORTEST_SEGMENT = 0.02
 # The support reaches at least this multiple of the last knot, so that the offers above it do not form a spike.
-_HEADROOM = 1.5
+_HEADROOM = 2.0
+# Movers' jobs start at one value, where the density of wages jumps. A quantile that lies there converges slowly, and
+# would alone double the grid. So errors in quantiles are measured against at least this multiple of the lowest wage.
+_QUANTILE_FLOOR = 3.0
 
 
 class SplineMobility(Mobility):
@@ -80,6 +84,10 @@ class SplineMobility(Mobility):
         lowest, highest = (end[:, None] for end in self.offer_support())
         above = self.offer_law().survival(lowest + (highest - lowest) * share)
         return above[:, :1] - above
+
+    def error_floors(self) -> Mapping[str, float]:
+        floor = _QUANTILE_FLOOR * float(np.mean(np.asarray(self.offer_knots)[:, 0]))
+        return {**super().error_floors(), **{f"wage_p{level}": floor for level in PERCENTILES}}
 
     def tables(self, solution: MobilitySolution) -> dict[str, pd.DataFrame]:
         knots = np.asarray(self.offer_scale)[:, None] * np.asarray(self.offer_knots)
