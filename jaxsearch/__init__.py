@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxsearch.inference.search.bootstrap import bootstrap
     from jaxsearch.models.commuting.model import Commuting
     from jaxsearch.models.core.custom import FixedPointModel
+    from jaxsearch.models.core.custom_fields import random_key, setting, table
     from jaxsearch.models.core.model import Outcomes, parameter
     from jaxsearch.models.hedonic.model import Hedonic
     from jaxsearch.models.lifecycle.model import Lifecycle
@@ -44,6 +45,7 @@ _HOMES = {
     "inference.search.bootstrap": ("bootstrap",),
     "models.commuting.model": ("Commuting",),
     "models.core.custom": ("FixedPointModel",),
+    "models.core.custom_fields": ("random_key", "setting", "table"),
     "models.core.model": ("Outcomes", "parameter"),
     "models.mobility.model": ("Mobility",),
     "models.wages.estimation": ("estimate_wages",),
@@ -94,9 +96,12 @@ __all__ = [
     "load_model",
     "load_results",
     "parameter",
+    "random_key",
     "run",
     "sample",
+    "setting",
     "sweep",
+    "table",
     "zones_from_frames",
 ]
 

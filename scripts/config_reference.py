@@ -12,9 +12,10 @@ from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
 from jaxsearch.inference.moments import MomentSettings
 from jaxsearch.models.core.custom import Numerics
+from jaxsearch.models.core.custom_estimation import OwnLikelihood, OwnMoments, OwnPosterior
+from jaxsearch.models.core.custom_family import Simulate
 from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names
-from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.runner.config import Shared, section_in
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"
@@ -101,7 +102,13 @@ def page() -> str:
     parts += [_section(title, base) for title, base in _BASES.items() if "estimate" in title]
     for name in model_names():
         parts += _model(name, f"{name}.md", find_family(name).tables, find_family(name).sections)
-    parts += _model("Your own model", "own-model.md", (), {"numerics": Numerics, "estimate": FieldSettings})
+    parts += _model("Your own model", "own-model.md", (), {"numerics": Numerics, "estimate": OwnMoments})
+    shared_keys, note = (
+        tuple(LikelihoodSettings.model_fields),
+        "The keys of `[estimate]` by maximum likelihood apply too.",
+    )
+    parts.append(_section('`[estimate]` with `method = "ml"`', OwnLikelihood, shared_keys, note))
+    parts += [_section('`[estimate]` with `method = "mcmc"`', OwnPosterior), _section("`[simulate]`", Simulate)]
     parts.append(_section("`[axes]`", Span, note=_AXES_NOTE))
     return "\n".join(parts)
 

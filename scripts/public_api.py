@@ -12,9 +12,10 @@ from pydantic import BaseModel
 import jaxsearch
 from jaxsearch.cli import command_parser, source_parser
 from jaxsearch.models.core.custom import Numerics
+from jaxsearch.models.core.custom_estimation import OwnLikelihood, OwnMoments, OwnPosterior
+from jaxsearch.models.core.custom_family import Simulate
 from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names
-from jaxsearch.models.core.fields import FieldSettings
 from jaxsearch.models.core.model import Model
 from jaxsearch.runner.config import Shared, section_in
 
@@ -61,7 +62,9 @@ def _keys(prefix: str, section: type[BaseModel]) -> Iterator[str]:
 def surface() -> list[str]:
     """Return one line for each thing that a user's program or config can rely on."""
     lines = [*_python(), *_flags(command_parser()), *_flags(source_parser()), *_keys("config: ", Shared)]
-    lines += [*_keys("own: numerics.", Numerics), *_keys("own: estimate.", FieldSettings), *_keys("own: axes.", Span)]
+    lines += [*_keys("own: numerics.", Numerics), *_keys("own: estimate.", OwnMoments), *_keys("own: axes.", Span)]
+    lines += [*_keys("own, ml: estimate.", OwnLikelihood), *_keys("own, mcmc: estimate.", OwnPosterior)]
+    lines += _keys("own: simulate.", Simulate)
     for name in model_names():
         lines += [f"{name}: data.{table}" for table in find_family(name).tables]
         lines += [

@@ -54,7 +54,7 @@ def test_config_fragments_use_only_keys_that_some_model_has():
             return [problem["loc"] for problem in error.errors() if problem["type"] == "extra_forbidden"]
         return []
 
-    for page in (page for page in PAGES if page.stem != "own-model"):
+    for page in (page for page in PAGES if not page.stem.startswith("own-")):
         for fragment in (tomllib.loads(text) for kind, _, text in BLOCK.findall(page.read_text()) if kind == "toml"):
             assert min((unknown(kind, fragment) for kind in schemas), key=len) == [], page.name
 

@@ -3,7 +3,7 @@
 import itertools
 import json
 from collections import ChainMap
-from collections.abc import Iterator, Mapping
+from collections.abc import Container, Iterator, Mapping
 from typing import Any
 
 import pandas as pd
@@ -81,7 +81,7 @@ class Sections:
     def _one_row_sheets(self, prefix: str, stage: str) -> Iterator[Sheet]:
         tables = self._own_tables(prefix, stage)
         for name, table in tables.items():
-            if text_columns(table) or name.endswith("_change") or name == "jacobian":
+            if text_columns(table) or len(table) != 1 or _is_change(name, tables) or name == "jacobian":
                 continue
             frame, subject = pd.DataFrame({"outcome": list(map(heading, table))}), name
             if prefix:
@@ -100,7 +100,7 @@ class Sections:
 
     def _by_place(self, prefix: str, stage: str) -> list[Sheet]:
         sheets = []
-        for name, table in self._own_tables(prefix, stage).items():
+        for name, table in (tables := self._own_tables(prefix, stage)).items():
             if len(keys := text_columns(table)) != 1 or f"{prefix}{name}_change" in self.tables or name == "jacobian":
                 continue
             columns = [
@@ -114,7 +114,7 @@ class Sections:
                 note = f"{self._interval_note()} on every outcome are in tables/{self.method}."
             title = (
                 f"{heading(name.removesuffix('_change'))}: changes"
-                if name.endswith("_change")
+                if _is_change(name, tables)
                 else f"{heading(name)} table"
             )
             sheets.append(Sheet(title, frame, note, (prefix + name).replace("/", "."), folded=len(frame) > 12))
@@ -128,7 +128,7 @@ class Sections:
             changes = settings.get("changes", [])
             rest = f"; and {len(changes) - 6} more changes." if changes[6:] else "."
             text = "; ".join(map(_describe, changes[:6])) + rest if changes else "The best policy found, as above."
-            tables = {name.removesuffix("_change"): table for name, table in tables.items() if name.endswith("_change")}
+            tables = {name.removesuffix("_change"): table for name, table in tables.items() if _is_change(name, tables)}
         else:
             text = f"d outcome / d log {_selection(settings)}. A 1% rise moves an outcome by 1/100 of its entry."
         tables.pop("jacobian", None)
@@ -167,6 +167,11 @@ class Sections:
                 frame[column] = [self.stages[name].get(column) for name in frame["stage"]]
             note += " Iterating the model's map undoes a small disturbance where its spectral radius is below 1."
         return Section("Convergence", text, [Sheet("Stages", frame, note)])
+
+
+def _is_change(name: str, tables: Container[str]) -> bool:
+    """Whether a table is the change in another, and not one that a user happened to call so."""
+    return name.endswith("_change") and name.removesuffix("_change") in tables
 
 
 def _selection(change: Mapping[str, Any]) -> str:

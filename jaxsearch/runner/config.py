@@ -219,9 +219,11 @@ def read_config(
             raise InputError(f'it has no model = "..." line above its first section. {suggest("", model_names())}')
         own = like.own if like and like.values.model == raw["model"] else model
         own = own or (None if raw["model"] in model_names() else find_class(raw["model"], path.parent))
-        family = custom_family(own) if own else find_family(raw["model"])
-        if isinstance(source := raw.get("estimate_from"), str):
-            raw |= _inherited(raw, family, _beside(path, source))
+        recorded = _source_config(raw, path)
+        family = (
+            custom_family(own, estimate_method(raw) or estimate_method(recorded)) if own else find_family(raw["model"])
+        )
+        raw |= _inherited(raw, family, recorded)
         code = code_digest(own) if own else None
         config = checked_config(Config(path, family, raw, code, warnings, dict(overrides or {}), own))
         if model and config.values.execution.executor != "inline":
@@ -242,14 +244,26 @@ def checked_config(unchecked: Config) -> Config:
     return config
 
 
-def _inherited(raw: Mapping[str, Any], family: Family, folder: Path) -> dict[str, Any]:
-    """Return the sections that an estimate depends on, filled up from the folder that it is taken from."""
+def estimate_method(config: Mapping[str, Any]) -> Any:
+    """Return the `method` of an unvalidated config's `[estimate]`, or None."""
+    return section.get("method") if isinstance(section := config.get("estimate"), dict) else None
+
+
+def _source_config(raw: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    """Return the config recorded in the folder that `estimate_from` names, if there is one."""
+    if not isinstance(source := raw.get("estimate_from"), str):
+        return {}
     try:
-        recorded = read_record(folder)["config"]
+        recorded = read_record(_beside(path, source))["config"]
     except InputError as error:
         raise InputError(f"estimate_from: {error}") from None
     if recorded["model"] != raw["model"] and {recorded["model"], raw["model"]} & set(model_names()):
-        raise InputError(f"estimate_from: {folder} holds results of the model {recorded['model']!r}.")
+        raise InputError(f"estimate_from: {source} holds results of the model {recorded['model']!r}.")
+    return recorded
+
+
+def _inherited(raw: Mapping[str, Any], family: Family, recorded: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the sections that an estimate depends on, filled up from the config that it was made with."""
     recorded = recorded_values(family, recorded, defaults=False)
     names = [name for name in family.sections if name not in (*family.later, "bootstrap")]
     return {

@@ -96,14 +96,23 @@ class Pipeline:
         store, level = self.store, self.job.config.values.intervals.level
         stale = not (store.state / ESTIMATE_FILE).is_file()
         if not stale and (entry := store.finished("estimate")) and entry["level"] != level:
-            tables = stage_tables(store.results, "estimate")
-            if stale := "estimates" in tables and "lower" in tables["estimates"]:
-                progress.say("estimate: its intervals need another level, so its last round is repeated")
+            stale = not self._change_level(entry, level)
         entry = self._stage("estimate", partial(self._estimate, estimator), stale, level=level)
         if entry["version"] != jaxsearch.__version__:
             kept = f"The estimate is that of jaxsearch {entry['version']}. --force estimates again with this version."
             store.stages["inputs"]["warnings"] = [*self.job.warnings, kept]
         return Fitted(self.job, store.state, store.stages)
+
+    def _change_level(self, entry: dict[str, Any], level: float) -> bool:
+        """Give the estimate's own intervals another level, and return whether that could be done without estimating."""
+        table, changed = stage_tables(self.store.results, "estimate").get("estimates"), {}
+        if table is not None and "lower" in table:
+            changed["estimates"] = Fitted(self.job, self.store.state, self.store.stages).fit.at_level(table, level)
+            if changed["estimates"] is None:
+                progress.say("estimate: its intervals at another level need the estimation to run again")
+                return False
+        self.store.commit("estimate", entry | {"level": level}, changed, extend=True)
+        return True
 
     def _estimate(self, estimator: Estimator) -> Stage:
         try:

@@ -20,7 +20,7 @@ from jaxsearch.report.sections import Sections
 from jaxsearch.results import StoredRun, read_record
 from jaxsearch.runner.api import OwnModel, open_job
 from jaxsearch.runner.chunks import Chunks
-from jaxsearch.runner.config import Config, checked_config, read_config, recorded_values
+from jaxsearch.runner.config import Config, checked_config, estimate_method, read_config, recorded_values
 from jaxsearch.runner.dependencies import SCENARIO_KINDS, Dependencies
 from jaxsearch.runner.overrides import with_overrides
 from jaxsearch.runner.pipeline import Pipeline
@@ -56,10 +56,11 @@ def _recorded_config(folder: Path, given: Config | str | Path | None, model: Own
         located = {"model": given.values.model, "data": given.values.model_dump()["data"]}
     else:
         located = {}
-    if given:
+    if own := given.own if given else model and checked_class(model):
+        family = custom_family(own, estimate_method(record["config"]))
+        config = replace(given, family=family) if given else Config(path.resolve(), family, None, code_digest(own))
+    elif given:
         config = given
-    elif model:
-        config = Config(path.resolve(), custom_family(checked_class(model)), None, code_digest(model), own=model)
     elif name in model_names():
         config = Config(path.resolve(), find_family(name), None)
     else:

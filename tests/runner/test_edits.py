@@ -57,7 +57,12 @@ def random_configs(seed, count):
     draw = random.Random(seed)
     options = {
         "bootstrap": ["", *(f"[bootstrap]\nreplications = {count}\n" for count in (9, 16, 20))],
-        "intervals": ["", '[intervals]\ntables = ["nation"]\n', "[intervals]\ntables = []\n"],
+        "intervals": [
+            "",
+            '[intervals]\ntables = ["nation"]\n',
+            "[intervals]\ntables = []\n",
+            "[intervals]\nlevel = 0.7\n",
+        ],
         "numerics": ["", "[numerics]\nmax_iterations = 2000\n"],
         "faster": ["", counterfactual("faster"), counterfactual("faster", 1.3)],
         "other": [
@@ -163,8 +168,9 @@ def test_a_failed_estimate_or_bootstrap_is_replaced_without_force(first, tmp_pat
     assert_same_results(mended, first)
 
 
-def test_a_new_level_reaches_every_interval_and_keeps_the_draws(folder):
+def test_a_new_level_reaches_every_interval_and_keeps_the_estimate_and_the_draws(folder):
     edited = run(folder, FIRST, overrides={"intervals.level": 0.8})
+    assert edited.record["computed"] == ["bootstrap"]
     assert edited.record["stages"]["bootstrap"]["computed"] == 0
     assert_same_results(edited, run(folder, FIRST, "fresh", overrides={"intervals.level": 0.8}))
 

@@ -2,8 +2,9 @@
 
 import abc
 import inspect
+import re
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Literal
@@ -18,7 +19,8 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.model import Axes, Model, Outcomes, Solution
+from jaxsearch.models.core.custom_fields import declared, table_arrays
+from jaxsearch.models.core.model import Axes, Domain, Model, Outcomes, Solution
 from jaxsearch.numerics.attractor import follow, leading_eigenvalues
 from jaxsearch.numerics.fixed_point import fixed_point
 from jaxsearch.settings import Settings
@@ -39,7 +41,7 @@ _UNTRACEABLE: dict[type[Exception], str] = {
     **dict.fromkeys(
         (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError),
         "a Python number is needed where the value is not known when the model is compiled. Use jax.numpy in place "
-        "of `float`, `int` and `math`, and keep sizes out of `parameter`",
+        "of `float`, `int` and `math`, and declare a size with `setting`",
     ),
 }
 
@@ -69,6 +71,20 @@ def _frozen(labels: Mapping[str, Sequence[str]]) -> tuple[tuple[str, tuple[str, 
     return tuple((axis, tuple(map(str, names))) for axis, names in dict(labels).items())
 
 
+OTHER = "other_"
+"""Starts the name of an axis where it comes for the second time, as in a matrix of moves between cities."""
+
+
+def _paired(axes: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(OTHER * axes[:place].count(axis) + axis for place, axis in enumerate(axes))
+
+
+def with_pairs(labels: Mapping[str, Any], axes: Iterable[str]) -> dict[str, Any]:
+    """Return the labels with those of any of `axes` that repeats another."""
+    repeated = {axis: re.sub(f"^({OTHER})+", "", axis) for axis in axes if axis not in labels}
+    return {**labels, **{axis: labels[first] for axis, first in repeated.items() if first in labels}}
+
+
 @contextmanager
 def plain_errors(method: Callable[..., Any], also: tuple[type[Exception], ...] = ()) -> Iterator[None]:
     """Turn JAX's errors on untraceable code, and any of `also`, into one that names the line of the user's method."""
@@ -89,7 +105,8 @@ class FixedPointModel(Model):
     """A model whose equilibrium solves x = step(x). Declare each parameter with `parameter`, and write three methods.
 
     `axes` gives the labels along each axis, as in `McCall(axes={"city": ["Lyon", "Nice"]}, offer_rate=0.5)`. Parameters
-    are broadcast to their axes.
+    are broadcast to their axes. Two further methods are optional: `log_likelihood(x)` returns an entry for each
+    observation, and `simulate(x, size, generator)` returns DataFrames by name.
     """
 
     axes: Any = eqx.field(default=(), static=True, kw_only=True)
@@ -98,7 +115,11 @@ class FixedPointModel(Model):
     """A digest of the traced methods. It keeps `jit` from reusing a program that holds a global's earlier value."""
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "axes", _frozen(self.axes))
+        axes = (axis for domain in self.domains().values() for axis in domain.axes)
+        object.__setattr__(self, "axes", _frozen(with_pairs(dict(self.axes), axes)))
+        for name, columns in declared(type(self), "table").items():
+            if (rows := getattr(self, name)) is not None:
+                object.__setattr__(self, name, table_arrays(rows, name, columns, self.labels))
         for name, domain in self.domains().items():
             for axis in (axis for axis in domain.axes if axis not in self.labels):
                 raise InputError(f'{name} varies by {axis}, which has no labels. Give axes={{"{axis}": [...]}}.')
@@ -120,6 +141,10 @@ class FixedPointModel(Model):
     def moments(self, x: PyTree) -> dict[str, Outcomes]:
         """Return the tables that the equilibrium `x` implies. Any cell can be a target of estimation."""
 
+    @classmethod
+    def domains(cls) -> dict[str, Domain]:
+        return {name: domain._replace(axes=_paired(domain.axes)) for name, domain in super().domains().items()}
+
     @property
     def labels(self) -> Axes:
         return dict(self.axes)
@@ -133,8 +158,7 @@ class FixedPointModel(Model):
         return State(found.converged, found.residual, found.iterations, found.value, followed)
 
     def outcomes(self, solution: State) -> dict[str, Outcomes]:
-        with plain_errors(self.moments):
-            return self.moments(solution.value)
+        return checked_moments(self, solution.value)
 
     def spectral_radius(self, solution: State) -> float:
         """Return the largest modulus of an eigenvalue of d step / dx. Below 1, iterating undoes a small disturbance."""
@@ -175,6 +199,17 @@ def checked_step(model: FixedPointModel, x: PyTree) -> PyTree:
             f"{type(model).__name__}.step returns the shape {wrong}; it must be that of `initial`, {right}."
         )
     return jax.tree.map(lambda new, old: jnp.reshape(jnp.asarray(new, dtype=float), old.shape), found, x)
+
+
+def checked_moments(model: FixedPointModel, x: PyTree) -> dict[str, Outcomes]:
+    """Return `model.moments(x)`, which must be tables by name."""
+    with plain_errors(model.moments):
+        tables = model.moments(x)
+    if not isinstance(tables, dict) or not tables or not all(isinstance(x, Outcomes) for x in tables.values()):
+        raise InputError(
+            f'{type(model).__name__}.moments must return tables by name, like {{"cities": Outcomes(...)}}.'
+        )
+    return {name: Outcomes(_paired(x.axes), dict(zip(x.names, x.values, strict=True))) for name, x in tables.items()}
 
 
 @eqx.filter_jit

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.custom import FixedPointModel, checked_initial, checked_step, plain_errors
+from jaxsearch.models.core.custom import FixedPointModel, checked_initial, checked_moments, checked_step, plain_errors
 from jaxsearch.models.core.model import Outcomes
 
 _TAKEN = ("estimates", "moments", "starts", "draws", "jacobian", "policy")
@@ -24,7 +24,24 @@ def _one_pass(model: FixedPointModel) -> tuple[PyTree, Any]:
     with plain_errors(model.step, (Exception,)):
         x = checked_step(model, start)
     with plain_errors(model.moments, (Exception,)):
-        return x, model.moments(x)
+        return x, checked_moments(model, x)
+
+
+def outcome_axes(model: FixedPointModel) -> list[str]:
+    """Return the axes of a model's tables."""
+    tables = eqx.filter_eval_shape(lambda model: _one_pass(model)[1], model)
+    return [axis for table in tables.values() for axis in table.axes]
+
+
+def _contributions(model: Any, x: PyTree) -> Any:
+    name = type(model).__name__
+    if not hasattr(model, "log_likelihood"):
+        raise InputError(f"This estimate.method needs a likelihood. Define {name}.log_likelihood(self, x).")
+    with plain_errors(model.log_likelihood, (Exception,)):
+        found = model.log_likelihood(x)
+    if np.ndim(found) != 1 or np.size(found) < 2:
+        raise InputError(f"{name}.log_likelihood has shape {np.shape(found)}. Return one entry for each observation.")
+    return found
 
 
 def _constants(value: Any) -> Iterator[Any]:
@@ -50,10 +67,11 @@ def program_digest(model: FixedPointModel, config: Any) -> str:
     shapes: list[Any] = []
 
     def traced(arrays: Any) -> Any:
-        x, tables = _one_pass(eqx.combine(arrays, rest))
+        x, tables = _one_pass(whole := eqx.combine(arrays, rest))
         _check_outcomes(model, tables, config)
         shapes.extend((name, table.axes, table.names) for name, table in tables.items())
-        return x, tables
+        by_likelihood = config.estimate and config.estimate.method in ("ml", "mcmc")
+        return x, tables, _contributions(whole, x) if by_likelihood else None
 
     program = jax.make_jaxpr(traced)(arrays)
     text = re.sub(r" at 0x[0-9a-f]+| at \S+:\d+|jaxsearch_user_\w+", "", str(program))
@@ -66,8 +84,6 @@ def program_digest(model: FixedPointModel, config: Any) -> str:
 
 def _check_outcomes(model: FixedPointModel, tables: Any, config: Any) -> None:
     name = type(model).__name__
-    if not isinstance(tables, dict) or not tables or not all(isinstance(x, Outcomes) for x in tables.values()):
-        raise InputError(f'{name}.moments must return tables by name, like {{"cities": Outcomes(...)}}.')
     # These names are taken within the folders of scenarios and of the bootstrap.
     taken = [*_TAKEN, *["replications"] * bool(config.bootstrap), *["gain"] * bool(config.optimize)]
     taken += [f"{table}_change".casefold() for table in tables if config.counterfactual or config.optimize]
@@ -85,7 +101,7 @@ def _check_outcomes(model: FixedPointModel, tables: Any, config: Any) -> None:
 def _probe(model: FixedPointModel) -> dict[str, Outcomes]:
     def few_steps(model: FixedPointModel) -> dict[str, Outcomes]:
         x = jax.lax.fori_loop(0, _PROBING_STEPS, lambda _, x: checked_step(model, x), checked_initial(model))
-        return model.moments(x)
+        return checked_moments(model, x)
 
     return eqx.filter_jit(few_steps)(model)
 

@@ -12,8 +12,9 @@ from pydantic import AfterValidator, ConfigDict, model_validator
 
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError, listing
-from jaxsearch.models.core.custom import FixedPointModel
-from jaxsearch.models.core.custom_checks import order_matters, program_digest
+from jaxsearch.models.core.custom import OTHER, FixedPointModel, with_pairs
+from jaxsearch.models.core.custom_checks import order_matters, outcome_axes, program_digest
+from jaxsearch.models.core.custom_fields import declared, table_schema
 from jaxsearch.models.core.fields import cell_name
 from jaxsearch.models.core.scenarios import Labels
 from jaxsearch.models.core.study import Inputs
@@ -76,22 +77,36 @@ def read_model(kind: type[FixedPointModel], inputs: Inputs) -> tuple[FixedPointM
     Labels that `[axes]` does not give come from the tables. Numbers are in increasing order. Text is sorted, so that
     the order of a table's rows changes nothing, unless the model itself depends on the order.
     """
-    declared = inputs.config.axes.labels() if inputs.config.axes else {}
-    tables, listed = _read_tables(kind, inputs, declared)
+    stated = inputs.config.axes.labels() if inputs.config.axes else {}
+    tables, listed = _read_tables(kind, inputs, stated)
     ordered = {axis: sorted(names, key=_numeric_key) for axis, names in listed.items() if _all_numbers(names)}
     as_text = {axis: sorted(names) for axis, names in listed.items()}
-    labels, warnings = as_text | ordered | declared, []
+    labels, warnings = as_text | ordered | stated, []
+
+    micro = {
+        name: inputs.read_optional(name, table_schema(columns)) for name, columns in declared(kind, "table").items()
+    }
+    axes = [axis for domain in kind.domains().values() for axis in domain.axes]
 
     _check_size(kind, labels)
 
     def build(labels: AxisLabels) -> FixedPointModel:
-        return kind(**_values(kind, inputs, tables, labels), axes=labels, numerics=inputs.config.numerics)
+        labels = with_pairs(labels, axes)
+        values = _values(kind, inputs, tables, labels, stated)
+        return kind(**values, **micro, axes=labels, numerics=inputs.config.numerics)
 
-    model = build(labels)
-    program = program_digest(model, inputs.config)
+    try:
+        axes += outcome_axes(build(labels))
+        model = build(labels)
+        program = program_digest(model, inputs.config)
+    except InputError as error:
+        absent = [name for name, rows in micro.items() if rows is None]
+        if absent and "NoneType" in str(error):
+            raise InputError(f"[data] lacks the table {listing(absent)}, which the model reads. {error}") from error
+        raise
     for axis in listed:
         # Axes with the same labels, such as origins and destinations, keep one order.
-        twins = [other for other in listed if as_text[other] == as_text[axis] and other not in ordered | declared]
+        twins = [other for other in listed if as_text[other] == as_text[axis] and other not in ordered | stated]
         if twins[:1] != [axis] or listed[axis] == as_text[axis]:
             continue
         as_listed = labels | dict.fromkeys(twins, listed[axis])
@@ -117,17 +132,18 @@ def _numeric_key(label: str) -> tuple[float, str]:
 
 
 def _read_tables(
-    kind: type[FixedPointModel], inputs: Inputs, declared: AxisLabels
+    kind: type[FixedPointModel], inputs: Inputs, stated: AxisLabels
 ) -> tuple[dict[tuple[str, ...], Table], AxisLabels]:
     """Return the table of each set of axes, and each axis's labels as its first table lists them."""
     domains, tables, listed = kind.domains(), dict[tuple[str, ...], Table](), AxisLabels()
     for axes in sorted({domain.axes for domain in domains.values()} - {()}, key=lambda axes: (len(axes), axes)):
         numbers = [Column(name, bounds=d.bounds, required=False) for name, d in domains.items() if d.axes == axes]
         schema = Schema((*(Column(axis, "id") for axis in axes), *numbers), axes)
-        read = inputs.read_optional if set(axes) <= {*listed, *declared} else inputs.read
+        own = [axis for axis in axes if axis.removeprefix(OTHER) not in set(axes) - {axis}]
+        read = inputs.read_optional if set(own) <= {*listed, *stated} else inputs.read
         if table := read(table_name(axes), schema):
             tables[axes] = table
-            listed |= {axis: list(dict.fromkeys(table.frame[axis])) for axis in axes if axis not in listed}
+            listed |= {axis: list(dict.fromkeys(table.frame[axis])) for axis in own if axis not in listed}
     return tables, listed
 
 
@@ -147,16 +163,31 @@ def _check_size(kind: type[FixedPointModel], labels: AxisLabels) -> None:
 
 
 def _values(
-    kind: type[FixedPointModel], inputs: Inputs, tables: Mapping[tuple[str, ...], Table], labels: AxisLabels
+    kind: type[FixedPointModel],
+    inputs: Inputs,
+    tables: Mapping[tuple[str, ...], Table],
+    labels: AxisLabels,
+    stated: AxisLabels,
 ) -> dict[str, Any]:
     required = {field.name for field in dataclasses.fields(kind) if field.default is dataclasses.MISSING}
     values: dict[str, Any] = {}
+    for name in declared(kind, "setting") | declared(kind, "random_key"):
+        if (given := getattr(inputs.config.params, name)) is not None:
+            values[name] = given
+        elif name in required:
+            raise InputError(f"{name} has no value. Give it in [params].")
     for name, domain in kind.domains().items():
         given, table = getattr(inputs.config.params, name), tables.get(domain.axes)
         if table and name in table.frame:
             if given is not None:
                 raise InputError(f"{name} is both in [params] and in {table.origin}. Keep one.")
             values[name] = _array(table, name, domain.axes, labels)
+        elif isinstance(given, list) and (unstated := [x for x in domain.axes if x not in with_pairs(stated, [x])]):
+            raise InputError(f"params.{name} is a list, so [axes] has to give the order of {unstated[0]}.")
+        elif isinstance(given, list) and np.array(given, object).shape != (
+            shape := tuple(len(labels[x]) for x in domain.axes)
+        ):
+            raise InputError(f"params.{name} must have an entry for each label of its axes, in the shape {shape}.")
         elif given is not None:
             values[name] = given
         elif name in required:

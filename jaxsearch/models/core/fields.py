@@ -81,7 +81,7 @@ class FieldMoments(Parametrisation):
         return jnp.concatenate([jnp.ravel(tables[table][column])[cells] for (table, column), cells in pairs])
 
 
-def field_estimator(inputs: Inputs, model: Model) -> MomentEstimator:
+def field_estimator(inputs: Inputs, model: Model, kind: type[MomentEstimator] = MomentEstimator) -> MomentEstimator:
     """Read `[estimate]`, which must extend `FieldSettings`, the table `targets` and the optional `correlations`.
 
     The bootstrap redraws the targets from the normal law that these tables describe.
@@ -99,7 +99,7 @@ def field_estimator(inputs: Inputs, model: Model) -> MomentEstimator:
         "normal redraws of the targets",
         lambda *_: ({}, []),
     )
-    return MomentEstimator(inputs, FieldMoments(model, fields, columns, cells), parameters, targets)
+    return kind(inputs, FieldMoments(model, fields, columns, cells), parameters, targets)
 
 
 def _read_targets(inputs: Inputs, model: Model) -> pd.DataFrame:

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
+from scipy.stats import norm
 
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError
@@ -165,6 +167,18 @@ class SearchFit(Fit):
             values = self.values.copy()
             values[places] += step
             yield values, weight
+
+    def at_level(self, estimates: pd.DataFrame, level: float) -> pd.DataFrame | None:
+        if len(self.extremes()) or self.restored.first_places.size:
+            return None
+        table, free = estimates.copy(), np.asarray(self.space.free)
+        for kind in (column.removesuffix("std_error") for column in estimates if column.endswith("std_error")):
+            reach = (
+                norm.ppf((1 + level) / 2) * table.loc[free, f"{kind}std_error"].to_numpy() / self.space.stretch(self.x)
+            )
+            for end, sign in (("lower", -1), ("upper", 1)):
+                table.loc[free, kind + end] = self.space.part(self.space.constrain(self.arrays["raw"] + sign * reach))
+        return table
 
     def flat_directions(self) -> list[tuple[NDArray, NDArray]]:
         whole, steps = self.space.whole, NUDGE * self.arrays.get("flat", np.zeros(0))

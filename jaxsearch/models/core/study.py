@@ -128,6 +128,10 @@ class Fit(abc.ABC):
         """Return vectors at the edge of what the data do not reject. Delta intervals grow to hold their outcomes."""
         return ()
 
+    def at_level(self, estimates: pd.DataFrame, level: float) -> pd.DataFrame | None:
+        """Return the table `estimates` with intervals of another level, or None if only estimating gives those."""
+        return None
+
     def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
         """Summarise the converged draws of the named entries."""
         # The draws of a parameter that nothing identifies stay where they started, and would look precise.

@@ -19,12 +19,13 @@ from jaxsearch.inference.posterior_mode import find_mode
 from jaxsearch.inference.transitions import import_blackjax
 from jaxsearch.models.core.likelihood_estimator import LikelihoodEstimator, Observations
 from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.posterior_estimator import PosteriorFit
 from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Inputs, Need, Stage
 from jaxsearch.models.zones.earnings import kernel_earnings
 from jaxsearch.models.zones.histories import Histories, explain_impossible
 from jaxsearch.models.zones.model import Zones, by_person, prior_types
 from jaxsearch.models.zones.parametrisation import ByMarket, KernelStep, WorkerLikelihood
-from jaxsearch.models.zones.posterior import PosteriorFit, posterior_stage
+from jaxsearch.models.zones.posterior import posterior_stage
 from jaxsearch.models.zones.review import fit_tables
 from jaxsearch.models.zones.settings import Estimate
 
