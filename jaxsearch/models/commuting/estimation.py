@@ -24,6 +24,7 @@ Estimates = dict[str, list[ShapeEstimate]]
 _KEYS = ("zone", "method", "area", "rise", "skill", "location")
 # The usual rule of thumb for a first stage.
 _WEAK = 10
+_PILOTS = 48
 
 
 class ShapeEstimator(Estimator):
@@ -59,14 +60,14 @@ class ShapeEstimator(Estimator):
             )
         return zones
 
-    def run(self, generator: np.random.Generator | None = None) -> Estimates:
-        """Estimate by each method. With a generator, the clusters get random weights."""
+    def run(self, generator: np.random.Generator | None = None, methods: Sequence[str] = ()) -> Estimates:
+        """Estimate by each method, or by some. With a generator, the clusters get random weights."""
 
         def weights(count: int) -> NDArray:
             return np.ones(count) if generator is None else resampling_weights(generator, count, "exponential")
 
         found, size = Estimates(), self.region.size
-        for method in self.methods:
+        for method in methods or self.methods:
             if method == "ppml":
                 by_pair = np.array([weights(size**2).reshape(size, size) for _ in self.region.zones])
                 found[method] = ppml_by_zone(self.region.panel, by_pair)
@@ -133,10 +134,10 @@ class ShapeEstimator(Estimator):
         return ShapeFit(self)
 
 
-def _widened(draw: ShapeEstimate, original: ShapeEstimate) -> ShapeEstimate:
+def _widened(draw: ShapeEstimate, original: ShapeEstimate, shift: float = 0.0) -> ShapeEstimate:
     """Stretch a PPML draw about the estimate. Reweighting mimics the sandwich, and so shares its downward bias."""
     stretch = original.jackknife_std_error / original.std_error if original.std_error > 0 else 1.0
-    return draw._replace(estimate=original.estimate + stretch * (draw.estimate - original.estimate))
+    return draw._replace(estimate=original.estimate + stretch * (draw.estimate - original.estimate) - shift)
 
 
 def _numbers(tables: Frames) -> NDArray:
@@ -184,10 +185,23 @@ class ShapeFit(Fit):
             return None
         return jax.device_put(self._models(values[len(self.names) : -1], values[-1])[self.region.focus])
 
+    @cached_property
+    def _shifts(self) -> NDArray:
+        """How far each zone's PPML draws lie to one side of its estimate, where that is over half a standard error.
+
+        A few large cells that the model misses make the estimate a curved function of the weights. The draws then
+        drift, and the stretch magnifies that. Pilot draws, the same in every process, measure the drift.
+        """
+        original = self.estimator.found["ppml"]
+        pilots = (self.estimator.run(np.random.default_rng([pilot, 2]), ("ppml",))["ppml"] for pilot in range(_PILOTS))
+        draws = pd.DataFrame([[x.estimate for x in map(_widened, pilot, original)] for pilot in pilots])
+        shifts = draws.mean().to_numpy() - [x.estimate for x in original]
+        return np.where(np.abs(shifts) > [x.jackknife_std_error / 2 for x in original], shifts, 0.0)
+
     def _replicate(self, seed: float) -> tuple[NDArray, bool]:
         found = self.estimator.run(np.random.default_rng([int(seed), 1]))
         if "ppml" in found:
-            found["ppml"] = list(map(_widened, found["ppml"], self.estimator.found["ppml"]))
+            found["ppml"] = list(map(_widened, found["ppml"], self.estimator.found["ppml"], self._shifts))
         shapes, failed = self.estimator.shapes(found), (np.full(len(self.values), np.nan), False)
         if not np.all(shapes > 1):
             return failed

@@ -218,3 +218,13 @@ def test_zones_from_written_fundamentals_give_the_same_sweep(tmp_path):
     second = jaxsearch.run(config, tmp_path / "second", progress=False).tables
     for name in ("sweep", "sweep_welfare", "zone_markets"):
         pd.testing.assert_frame_equal(second[name], first[name], rtol=1e-6, atol=1e-7)
+
+
+def test_draws_of_the_shape_are_centred_when_large_cells_fit_badly():
+    folder = public_data("../faults/real-data/bootstrap-excludes-estimate")
+    tables = {table: pd.read_csv(folder / f"{table}.csv.gz", dtype=TEXT) for table in TABLES}
+    fitted = estimator(tables, baseline_flows="observed")
+    resampler, found = fitted.restore(fitted.estimate()[1]).resampler(Bootstrap()), fitted.found["ppml"][0]
+    draws = resampler.estimate(np.array([resampler.draw(replication_generator(0, i)) for i in range(40)])).parameters
+    assert draws[:, 0].mean() == pytest.approx(found.estimate, abs=0.5 * found.jackknife_std_error)
+    assert draws[:, 0].std() == pytest.approx(found.jackknife_std_error, rel=0.3)
