@@ -19,6 +19,7 @@ from jaxsearch import progress
 from jaxsearch.errors import listing
 from jaxsearch.inference.chains import summarise_chains
 from jaxsearch.inference.posterior_mode import LogLikelihood, Mode, NormalPrior, evaluate, find_mode
+from jaxsearch.inference.search.tracing import as_it_is_now
 from jaxsearch.inference.transitions import Point, Report, Setting, import_blackjax, metropolis, move_together, nuts
 from jaxsearch.settings import Settings
 
@@ -155,6 +156,7 @@ def sample(
     plan, by_nuts = settings.plan, settings.sampler == "nuts"
     if by_nuts:
         import_blackjax()
+    log_likelihood = as_it_is_now(log_likelihood, np.shape(start), "the log likelihood")
     clock = [time.perf_counter()]
     mode = find_mode(log_likelihood, start, prior)
     clock.append(time.perf_counter())

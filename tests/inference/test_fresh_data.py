@@ -71,3 +71,16 @@ def test_a_killed_estimation_goes_on_from_its_last_round(tmp_path, monkeypatch):
     (saved,) = tmp_path.iterdir()
     saved.write_text(saved.read_text()[:20])
     assert js.estimate_moments(problem, settings, checkpoint=tmp_path).work == whole.work
+
+
+def test_a_sampler_follows_its_data_and_reports_on_itself():
+    data, settings = {}, js.SamplerSettings(sampler="metropolis", warmup=400, draws=2000)
+
+    def density(x):
+        return -((x - data["centre"]) ** 2).sum(axis=1) / 2
+
+    for data["centre"] in (np.zeros(1), np.full(1, 8.0)):
+        posterior = js.sample(density, np.zeros((1, 1)), settings)
+        assert posterior.draws.mean() == pytest.approx(data["centre"][0], abs=0.2) and posterior.failure() is None
+    short = js.sample(density, np.zeros((1, 1)), settings.model_copy(update={"draws": 200}))
+    assert "coordinate 0 of problem 0" in short.warnings()[0]

@@ -28,7 +28,7 @@ class _Program:
 
 
 class Traced(eqx.Module):
-    """A function of one vector, with the data that it read when it was traced."""
+    """A function of one array, with the data that it read when it was traced."""
 
     data: list[Array]
     program: _Program = eqx.field(static=True)
@@ -37,8 +37,10 @@ class Traced(eqx.Module):
         return jaxpr_as_fun(ClosedJaxpr(self.program.jaxpr, self.data))(vector)[0]
 
 
-def as_it_is_now(function: Callable[[Array], Array], size: int, name: str) -> Callable[[Array], Array]:
-    """Return a function that later changes to the user's data cannot reach. `name` is for messages.
+def as_it_is_now(
+    function: Callable[[Array], Array], shape: int | tuple[int, ...], name: str
+) -> Callable[[Array], Array]:
+    """Return a function that later changes to the user's data cannot reach. `shape` is that of its argument.
 
     The package's own modules hold their data as fields, and are returned as they are.
     """
@@ -46,7 +48,7 @@ def as_it_is_now(function: Callable[[Array], Array], size: int, name: str) -> Ca
         return function
     # The user's own `jit` would hand back its old trace.
     plain = function.__wrapped__ if hasattr(function, "lower") and hasattr(function, "__wrapped__") else function
-    vector = jax.ShapeDtypeStruct((size,), float)
+    vector = jax.ShapeDtypeStruct((shape,) if isinstance(shape, int) else shape, float)
     try:
         closed = jax.make_jaxpr(lambda x: jnp.asarray(plain(x), dtype=float))(vector)
     except jax.errors.JAXTypeError as error:
