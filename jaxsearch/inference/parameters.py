@@ -117,15 +117,12 @@ class ParameterSpace(eqx.Module):
 
     def __init__(self, parameters: Sequence[Parameter]) -> None:
         free = [p for p in parameters if p.free]
-        names = [p.name for p in parameters]
-        if len(set(names)) < len(names):
-            raise InputError(f"Two parameters are named {next(n for n in names if names.count(n) > 1)!r}.")
         if not free:
             raise InputError("Every parameter is fixed, so there is nothing to estimate.")
         for p in free:
             if not (inside := Bounds(p.bounds.lower, p.bounds.upper, strict=True)).contains(p.start):
                 raise InputError(f"The starting value of {p.name} is {p.start:g}; it must be {inside}.")
-        self.names = tuple(names)
+        self.names = tuple(p.name for p in parameters)
         self.start = jnp.asarray(np.array([p.start for p in parameters], dtype=float))
         self.free = jnp.asarray(np.flatnonzero([p.free for p in parameters]))
         limits = np.array([(p.bounds.lower, p.bounds.upper, p.scale) for p in free], dtype=float)

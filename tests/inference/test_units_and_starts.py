@@ -1,5 +1,6 @@
 """No unit and no start changes an estimate, its error, its status or the verdict, under any optimiser."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from jaxsearch import (
     Moments,
     MomentSettings,
     Parameter,
+    bootstrap,
     estimate_likelihood,
     estimate_moments,
 )
@@ -121,3 +123,26 @@ def test_errors_that_assume_a_true_likelihood_are_flagged_in_other_units():
         LikelihoodSettings(errors="hessian"),
     )
     assert found.values[0] == pytest.approx(y.mean(), abs=0.1) and "depend on the units" in found.warnings()[0]
+
+
+@pytest.mark.parametrize(
+    ("predict", "status"),
+    [(lambda x: 2 + x[jnp.array([0, 0])], "at bound"), (lambda x: 0 * x[0] + jnp.ones(2), "unidentified")],
+)
+def test_an_estimate_with_nothing_to_report_still_has_its_tables(predict, status):
+    found = fit(predict, [Parameter("only", 1.0, POSITIVE)], [1.0, 0.5], [0.1, 0.1])
+    tables = found.tables()
+    assert found.converged and tables["estimates"]["status"].tolist() == [status] and tables["sensitivity"].empty
+    assert tables["estimates"]["std_error"].isna().all() and "only" in found.warnings()[0]
+    assert len(bootstrap(found, {"replications": 4}).draws) == 4
+
+
+def test_a_model_with_a_bare_while_loop_is_estimated_and_bootstrapped():
+    def root(x):
+        return jax.lax.while_loop(lambda y: jnp.abs(y * y - x) > 1e-13, lambda y: (y + x / y) / 2, x + 1)
+
+    y, start = np.random.default_rng(0).normal(3, 1, 100), [Parameter("square", 1.0, POSITIVE)]
+    by_likelihood = estimate_likelihood(LikelihoodProblem(lambda x: -((y - root(x[0])) ** 2) / 2, start))
+    for found in (by_likelihood, fit(lambda x: root(x[0])[None], start, [y.mean()], [0.1])):
+        assert found.converged and found.values[0] == pytest.approx(y.mean() ** 2, abs=1e-3)
+        assert bootstrap(found, {"replications": 40}).draws["square"].std() == pytest.approx(0.6, rel=0.3)

@@ -21,7 +21,7 @@ from jaxsearch.inference.parameters import Parameter, ParameterSpace, SearchSett
 from jaxsearch.inference.sampling import Design
 from jaxsearch.inference.search.checkpoint import checkpoints
 from jaxsearch.inference.search.rounds import Minimum, best_of, minimise, multistart, work_of
-from jaxsearch.inference.search.tracing import as_it_is_now
+from jaxsearch.inference.search.tracing import as_it_is_now, forward_only
 
 # A probe frees its parameters when the others are this many standard errors from their maximum.
 _SETTLED = 0.5
@@ -114,7 +114,10 @@ class LikelihoodProblem:
         space, (names, first) = self.space(settings), self.first_step or ((), None)
         places = jnp.asarray(np.array([space.names.index(name) for name in names], dtype=int))
         weights, by_scores = jnp.asarray(design.weights), self.scores is not None and settings.optimizer == "bhhh"
-        objective = LikelihoodObjective(space, self.contributions, self.scores, weights, first, places, by_scores)
+        only = forward_only(self.contributions, len(self.parameters))
+        objective = LikelihoodObjective(
+            space, self.contributions, self.scores, weights, first, places, by_scores, forward_only=only
+        )
         return objective.resampled(1.0) if first else objective
 
 

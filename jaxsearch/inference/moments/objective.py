@@ -80,14 +80,6 @@ class Predictions(eqx.Module):
         blocks = list(progress.over("Jacobian", map_threads(block, firsts), len(firsts)))
         return blocks[0][0], np.concatenate([columns for _, columns in blocks]).T / sizes
 
-    def reversible(self) -> bool:
-        """Whether reverse mode works. It does not through a bare `while_loop`."""
-        try:
-            jax.eval_shape(jax.grad(lambda x: self(x).sum()), self.space.lower)
-        except ValueError:
-            return False
-        return True
-
 
 @dataclass(frozen=True, kw_only=True)
 class Linearised(Point):

@@ -12,11 +12,11 @@ from numpy.typing import ArrayLike, NDArray
 from pydantic import NonNegativeFloat, PositiveFloat
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.inference.moments.objective import MeanConditions, MomentObjective, Predictions
+from jaxsearch.inference.moments.objective import MeanConditions, MomentObjective
 from jaxsearch.inference.moments.weights import Weights
 from jaxsearch.inference.parameters import Parameter, ParameterSpace, SearchSettings, configure, family
 from jaxsearch.inference.sampling import Design
-from jaxsearch.inference.search.tracing import as_it_is_now
+from jaxsearch.inference.search.tracing import as_it_is_now, forward_only
 
 Optimizer = Literal["lbfgs", "levenberg-marquardt", "jaxopt-lbfgsb"]
 Errors = Literal["sandwich", "misspecification"]
@@ -69,7 +69,9 @@ class Moments:
 
     def covariance_at(self, parameters: NDArray) -> NDArray:
         """Return the sampling covariance at some parameters."""
-        covariance = np.array(self.covariance(parameters) if callable(self.covariance) else self.covariance, float)
+        covariance = np.array(
+            self.covariance(parameters) if callable(self.covariance) else self.covariance, float, ndmin=2
+        )
         if covariance.shape != (count := len(self.names), count):
             raise InputError(f"The covariance has shape {covariance.shape}; {count} moments need {(count, count)}.")
         return covariance
@@ -131,11 +133,13 @@ class MomentProblem:
     def objective(self, settings: MomentSettings, weights: Weights, variance: NDArray | None) -> MomentObjective:
         """Return the function to minimise. `variance` is that of the moments, if the weights do not reflect it."""
         space, data = self.space(settings), jnp.asarray(self.moments.values)
-        forward = settings.optimizer == "levenberg-marquardt" and (
-            space.free.size <= _FEW or not Predictions(self.predict, space).reversible()
-        )
+        forward = settings.optimizer == "levenberg-marquardt" and space.free.size <= _FEW
+        user = self.predict.conditions if isinstance(self.predict, MeanConditions) else self.predict
+        only = forward_only(user, len(self.parameters))
         variances = None if variance is None else jnp.asarray(variance)
-        return MomentObjective(space, self.predict, weights, data, variances, forward=forward)
+        return MomentObjective(
+            space, self.predict, weights, data, variances, forward=forward or only, forward_only=only
+        )
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,6 @@ import warnings
 from typing import NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -56,6 +55,6 @@ def _run(objective: Objective, box: _Box) -> tuple[Array, Array]:
         return objective(objective.space.with_free(box.start + box.step * z)) / box.unit**2
 
     options = {"maxiter": 500, "history_size": 20, "implicit_diff": False, "tol": box.tolerance}
-    solver = jaxopt.LBFGSB(jax.value_and_grad(loss), value_and_grad=True, **options)
+    solver = jaxopt.LBFGSB(lambda z: objective.differentiate(loss, z), value_and_grad=True, **options)
     found = solver.run(jnp.zeros_like(box.start), (box.lower, box.upper))
     return found.params, found.state.num_fun_eval

@@ -4,12 +4,14 @@ Everything is in the parameters' own units, and every test divides by the inform
 """
 
 import abc
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
@@ -22,6 +24,8 @@ class Objective(eqx.Module):
     """A loss to minimise: half a weighted sum of squares, or minus a log-likelihood."""
 
     space: ParameterSpace
+    forward_only: bool = eqx.field(static=True, default=False, kw_only=True)
+    """Whether the model has no reverse-mode derivative."""
 
     @abc.abstractmethod
     def __call__(self, values: Float[Array, " parameter"]) -> Float[Array, ""]:
@@ -48,6 +52,12 @@ class Objective(eqx.Module):
         """The distance from the minimum, in standard errors, that jumps in the loss may leave. 0 without jumps."""
         return 0.0
 
+    def differentiate(self, loss: Callable[[Array], Array], at: Array) -> tuple[Array, Array]:
+        """Return the value and the gradient of a function of this objective, in the mode that the model allows."""
+        if self.forward_only:
+            return jax.jacfwd(lambda x: (loss(x),) * 2, has_aux=True)(at)[::-1]
+        return jax.value_and_grad(loss)(at)
+
     def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:
         """Return the loss, and its gradient in all parameters, on the host."""
         loss, gradient = _value_and_gradient(self, values)
@@ -56,7 +66,7 @@ class Objective(eqx.Module):
 
 @eqx.filter_jit
 def _value_and_gradient(objective: Objective, values: NDArray) -> tuple[Array, Array]:
-    return jax.value_and_grad(objective)(values)
+    return objective.differentiate(objective, jnp.asarray(values))
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -83,7 +82,7 @@ class Replicator(eqx.Module):
 
         def evaluate(z: Array) -> tuple[Array, Array]:
             x, slopes = chart(z)
-            return whitened(jax.value_and_grad(lambda x: objective(objective.space.with_free(x)))(x), slopes)
+            return whitened(objective.differentiate(lambda x: objective(objective.space.with_free(x)), x), slopes)
 
         opening = self.opening and whitened(self.opening(objective), chart(jnp.zeros_like(chart.origin))[1])
         found = descend(evaluate, self.course, opening)

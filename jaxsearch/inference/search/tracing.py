@@ -20,6 +20,8 @@ from jaxtyping import Array
 
 from jaxsearch.errors import InputError
 
+_forward_only: dict[str, bool] = {}
+
 
 @dataclass(frozen=True)
 class _Program:
@@ -66,3 +68,15 @@ def as_it_is_now(
     if "callback" in text:
         return unique
     return Traced(data, _Program(hashlib.sha256(text.encode()).hexdigest(), closed.jaxpr))
+
+
+def forward_only(function: Callable[[Array], Array], size: int) -> bool:
+    """Whether a user's function has no reverse-mode derivative, as one with a bare `while_loop` has not."""
+    if not isinstance(function, Traced):
+        return False
+    if (digest := function.program.digest) not in _forward_only:
+        try:
+            jax.eval_shape(jax.grad(lambda x: function(x).sum()), jax.ShapeDtypeStruct((size,), float))
+        except ValueError:
+            _forward_only[digest] = True
+    return _forward_only.setdefault(digest, False)

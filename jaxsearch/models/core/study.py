@@ -81,17 +81,20 @@ def principal_steps(covariance: NDArray, sizes: NDArray | float = 1.0) -> Iterat
     """Yield a short step along each principal direction of a covariance, with its weight in the delta method.
 
     The directions are those of the correlations, so units do not matter. No entry moves by more than `NUDGE` times
-    its size. If the covariance is unknown in part, so is every weight.
+    its size. If the covariance is unknown in part, there is one step, of unknown weight.
     """
-    errors = np.sqrt(np.abs(np.nan_to_num(np.diag(covariance))))
-    kept, unknown = errors > 0, np.isnan(covariance).any()
+    if np.isnan(covariance).any():
+        yield np.zeros(len(covariance)), np.nan
+        return
+    errors = np.sqrt(np.abs(np.diag(covariance)))
+    kept = errors > 0
     variances, directions = np.linalg.eigh(covariance[np.ix_(kept, kept)] / np.outer(errors[kept], errors[kept]))
     for variance, direction in zip(variances, directions.T, strict=True):
         if variance > 1e-15:
             step = np.zeros(errors.size)
             step[kept] = errors[kept] * direction
             length = NUDGE / np.max(np.abs(step[kept]) / np.broadcast_to(sizes, errors.shape)[kept])
-            yield length * step, np.nan if unknown else variance / length**2
+            yield length * step, variance / length**2
 
 
 class Fit(abc.ABC):
