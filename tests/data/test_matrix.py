@@ -8,7 +8,7 @@ import jaxsearch
 from jaxsearch.data.tables import Column, Schema, Source, read_table
 from jaxsearch.errors import InputError
 from jaxsearch.runner.config import read_config
-from tests.support import copy_case
+from tests.support import copy_case, public_data
 
 ENDS = (Column("origin", "id"), Column("destination", "id"))
 MOVES = Schema((*ENDS, Column("movers")), ("origin", "destination"))
@@ -95,3 +95,12 @@ def test_models_get_the_same_arrays_from_matrices(case, table, keys, tmp_path):
         jaxsearch.check(config)
     config.write_text(config.read_text().replace(f'"{table}.csv"', f'{{ file = "{table}.csv", rows = "{keys[-2]}" }}'))
     assert_same_model(before, model())
+
+
+def test_the_german_commuting_matrix_has_workplaces_as_rows():
+    ends = ("residence", "workplace")
+    schema = Schema((*(Column(end, "id") for end in ends), Column("employed")), ends)
+    source = Source(public_data("germany") / "commuting_wide.csv.gz", rows="workplace")
+    employed = read_table(source, schema, "flows").frame.set_index(list(ends))
+    assert employed["employed"][[("01001", "01002"), ("01002", "01001")]].tolist() == [664, 369]
+    assert employed["employed"].sum() == 33_052_677
