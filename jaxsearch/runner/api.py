@@ -146,7 +146,7 @@ def run(
 def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None:
     """Bring a folder up to date with a job, taking the estimate from `source` if there is one."""
     compiled = compilations()
-    if source and force and source.folder.resolve() == folder.resolve():
+    if force and (given := job.config.estimate_folder) and given.resolve() == folder.resolve():
         raise InputError(f"estimate_from names {folder}, whose estimate --force would remove. Choose another --out.")
     with locked(folder), remembering():
         store = open_store(folder, Dependencies(job), force)

@@ -171,9 +171,9 @@ def sweep(
             progress_module.say(f"== {key} = {label}")
             # With `force`, only the runs of this sweep are trusted to be as they should.
             siblings = [x for x in folders[: len(runs) if force else None] if x != folder]
-            job = open_job(own)
+            job, given = open_job(own), [own.estimate_folder] if own.estimate_folder else []
             with suppress(ConvergenceError):
-                run_job(job, folder, force, estimate_source(job) or _shared_estimate(job, siblings))
+                run_job(job, folder, force, _shared_estimate(job, given + siblings) or estimate_source(job))
             runs[label] = with_origin(folder, own.anchored(), None)
         numbers = all(type(value) in (int, float) for value in values)
         page = comparison_page(runs, table := comparison_table(runs), key, values if numbers else None)

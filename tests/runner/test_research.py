@@ -98,6 +98,12 @@ def test_a_sweep_over_a_scenario_estimates_once_and_grows(tmp_path):
     assert 'alt="Rate"' in (tmp_path / "sweep/comparison.html").read_text()
 
 
+def test_a_sweep_shares_a_bootstrap_that_the_folder_of_its_estimate_lacks(runs, tmp_path):
+    found = sweep(tmp_path, SCALE, [1.1, 1.5], overrides={"estimate_from": str(runs["delta"].folder)})
+    assert [x.record["stages"]["bootstrap"]["computed"] for x in found.runs.values()] == [16, 0]
+    assert all("estimate" in x.record["kept"] for x in found.runs.values())
+
+
 def test_a_sweep_checks_every_value_first_and_goes_on_past_a_failure(tmp_path):
     with pytest.raises(InputError, match="benefit is -1"):
         sweep(tmp_path, "params.benefit", [1, -1])
