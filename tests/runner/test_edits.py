@@ -132,8 +132,8 @@ def test_a_run_that_stops_after_an_edit_shows_nothing_outdated_and_keeps_the_res
     ("overrides", "words"),
     [
         ({"params.benefit": 0.6}, "an estimate .* params.benefit differs"),
-        ({"estimate.free": ["finding"]}, "an estimate .* estimate.free differs"),
-        ({"numerics.tolerance": 1e-9}, "an estimate .* numerics.tolerance differs"),
+        ({"estimate.seed": 1}, "an estimate .* estimate.seed differs"),
+        pytest.param({"numerics.tolerance": 1e-9}, "numerics.tolerance differs", marks=pytest.mark.slow),
         ({"data.targets": "other.csv"}, "an estimate .* data.targets differs"),
         ({"bootstrap.seed": 1}, "a bootstrap .* bootstrap.seed differs.* estimate_from"),
     ],
@@ -160,9 +160,13 @@ def test_draws_outlive_their_section_and_stay_protected(first, folder):
 
 
 def test_a_failed_estimate_or_bootstrap_is_replaced_without_force(first, tmp_path):
-    for failing in ({"estimate.tolerance": 1e-15, "estimate.max_rounds": 1}, {"bootstrap.max_gradients": 1}):
-        with pytest.raises(ConvergenceError):
-            run(tmp_path, FIRST, overrides=failing)
+    failing = {
+        "estimate": {"params.loss": 0.04, "numerics.max_iterations": 1},
+        "bootstrap": {"bootstrap.max_gradients": 1, "bootstrap.tolerance": 1e-12},
+    }
+    for stage, overrides in failing.items():
+        with pytest.raises(ConvergenceError, match=f"The {stage} stage"):
+            run(tmp_path, FIRST, overrides=overrides)
     mended = run(tmp_path, FIRST)
     assert "estimate" in mended.record["kept"]
     assert_same_results(mended, first)

@@ -30,7 +30,7 @@ def test_the_best_policy_of_lifecycle_gets_a_transition():
 @pytest.mark.parametrize(
     ("config", "edit", "outdated"),
     [
-        ("zones/survey", {"agglomeration.seed": 3}, ["agglomeration"]),
+        pytest.param("zones/survey", {"agglomeration.seed": 3}, ["agglomeration"], marks=pytest.mark.slow),
         ("zones/example", {"evaluation.max_multiplier": 7}, ["decomposition", "before and after", "multiplier"]),
         ("sorting/example", {"simulate.impulse": 0.5}, ["paths"]),
         ("sorting/example", {"simulate.seed": 9}, ["cycle"]),

@@ -108,10 +108,10 @@ def test_a_sweep_checks_every_value_first_and_goes_on_past_a_failure(tmp_path):
     with pytest.raises(InputError, match="benefit is -1"):
         sweep(tmp_path, "params.benefit", [1, -1])
     assert not (tmp_path / "sweep").exists()
-    with pytest.raises(ConvergenceError, match=r"max_rounds = 1 did not converge"):
-        sweep(tmp_path, "estimate.max_rounds", [1, 50], overrides={"params.loss": 0.5, "estimate.tolerance": 1e-7})
-    assert set(pd.read_csv(tmp_path / "sweep/comparison.csv")["run"]) == {50}
-    assert "1 (incomplete) & 50" in (tmp_path / "sweep/latex/comparison.estimates.tex").read_text()
+    with pytest.raises(ConvergenceError, match=r"max_iterations = 1 did not converge"):
+        sweep(tmp_path, "numerics.max_iterations", [1, 1000])
+    assert set(pd.read_csv(tmp_path / "sweep/comparison.csv")["run"]) == {1000}
+    assert "1 (incomplete) & 1000" in (tmp_path / "sweep/latex/comparison.estimates.tex").read_text()
 
 
 def test_a_comparison_is_the_table_of_a_paper_and_names_stay_text(runs, tmp_path):
