@@ -56,6 +56,17 @@ class Fitted:
         fewer._scenarios = [scenario for scenario in self.job.scenarios(self.stages) if scenario.name in names]
         return fewer
 
+    def refined_counterfactuals(self) -> list[str]:
+        """Return the names of the counterfactuals that needed finer grids than the baseline."""
+        return [s.name for s in self._scenarios if s.kind == "counterfactual" and self.stages[s.stage]["grid_steps"]]
+
+    def on_baseline_grids(self, names: Collection[str]) -> "Fitted":
+        """Return this estimate with these scenarios solved on the baseline's grids."""
+        coarse, chosen = copy.copy(self), [s.stage for s in self._scenarios if s.name in names]
+        coarse.stages = {**self.stages, **{stage: self.stages[stage] | {"grid_steps": 0} for stage in chosen}}
+        coarse._solutions = {}
+        return coarse
+
     def _solution_at_estimate(self, scenario: Scenario) -> Any:
         """Return a counterfactual's solution at the estimate, from which those at other values start."""
         if scenario.name not in self._solutions and (model := self.fit.model(self.fit.values)) is not None:

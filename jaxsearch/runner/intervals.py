@@ -13,6 +13,7 @@ from jaxsearch.models.core.study import Stage
 from jaxsearch.numerics.batches import map_threads
 from jaxsearch.runner.caveats import mark_intervals
 from jaxsearch.runner.fitted import Fitted
+from jaxsearch.runner.slope_grids import coarser_counterfactuals
 
 
 def interval_table(outcomes: Outcomes, labels: Axes, summary: Mapping[str, NDArray]) -> pd.DataFrame:
@@ -31,11 +32,12 @@ def delta_stage(fitted: Fitted) -> Stage:
     centre, nudges = fitted.outcomes(fitted.fit.values), list(fitted.fit.nudges() or ())
     levels = {name: table.flat() for name, table in centre.items()}
     squares = {name: 0 * level for name, level in levels.items()}
+    coarser = coarser_counterfactuals(fitted, nudges)
+    outcomes = fitted.on_baseline_grids(coarser).outcomes if coarser else fitted.outcomes
+    origins = {name: table.flat() for name, table in outcomes(fitted.fit.values).items()} if coarser else levels
 
     def squared_changes(nudge: tuple[NDArray, float]) -> dict[str, NDArray]:
-        return {
-            name: nudge[1] * (table.flat() - levels[name]) ** 2 for name, table in fitted.outcomes(nudge[0]).items()
-        }
+        return {name: nudge[1] * (table.flat() - origins[name]) ** 2 for name, table in outcomes(nudge[0]).items()}
 
     for found in progress.over("directions", map_threads(squared_changes, nudges), len(nudges)):
         squares = {name: total + found[name] for name, total in squares.items()}
@@ -45,6 +47,8 @@ def delta_stage(fitted: Fitted) -> Stage:
         highest = {name: np.fmax(x, tables[name].flat()) for name, x in highest.items()}
     level, labels = fitted.job.config.values.intervals.level, fitted.labels
     stage = Stage(facts={"level": level}, warnings=fitted.warnings())
+    if coarser:
+        stage.facts["slopes_on_baseline_grids"] = coarser
     for name, table in centre.items():
         error = np.sqrt(squares[name])
         reach = norm.ppf((1 + level) / 2) * error

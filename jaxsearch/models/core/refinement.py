@@ -13,6 +13,8 @@ Scales = Callable[[str, str, np.ndarray], np.ndarray | float]
 
 # If doubling a grid divides its error by at least 4, the error is at most 4/3 of the change that doubling makes.
 _RICHARDSON = 4 / 3
+# Even if the next doubling only halves that change, the finer grid's error is then at most this share of it.
+_NEXT_ERROR = _RICHARDSON / 2
 
 
 class Refined(NamedTuple):
@@ -63,6 +65,9 @@ def refine(model: Model, evaluate: Callable[[Model], Tables | None], scales: Sca
             change, worst = discrepancy(tables, finer_tables, scales)
             if (error := _RICHARDSON * change) <= tolerance:
                 break
+            # After a near miss, the still finer grid that would only confirm this one is the costliest of all.
+            if _NEXT_ERROR * change <= tolerance:
+                return Refined(finer, steps + 1, _NEXT_ERROR * change, worst)
         elif finer_tables is None and (failures := failures + 1) == 2:
             return Refined(first, 0, np.nan, "")
         model, tables, steps = finer, finer_tables, steps + 1
