@@ -13,6 +13,7 @@ import pytest
 import jaxsearch
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import BootstrapSettings
+from jaxsearch.models.core.study import Resampler
 from jaxsearch.runner import cluster, executors, replications
 from jaxsearch.runner.config import Counterfactual, Execution
 from tests.support import copy_case
@@ -58,7 +59,7 @@ def test_a_batch_is_no_longer_than_its_share_of_the_replications(gpus, count, ro
     monkeypatch.setattr(replications, "on_cpu", lambda: False)
     monkeypatch.setattr(replications, "choose_devices", lambda _: list(range(gpus)))
     monkeypatch.setattr(replications, "map_batch", lambda _, draws, devices: draws)
-    resampler = SimpleNamespace(on_device=True, bytes_each=2**20, draw=np.random.Generator.random, estimate=None)
+    resampler = Resampler("mock", np.random.Generator.random, None, on_device=True, bytes_each=2**20)
     values = SimpleNamespace(bootstrap=BootstrapSettings(replications=2000), execution=Execution())
     job, fit = SimpleNamespace(config=SimpleNamespace(values=values)), SimpleNamespace(resampler=lambda _: resampler)
     runner = replications.Replications(SimpleNamespace(job=job, fit=fit))
