@@ -79,6 +79,9 @@ def _fit_charts(tables: Frames, labels: list[str]) -> Iterator[Chart]:
         return Scatter(title, data, model, "Data", "Model", names, diagonal=True, log_x=log, log_y=log)
 
     for statistic, rows in tables["city_fit"].groupby("statistic", sort=False):
+        # Observed sizes match by construction, which would pass for a good fit.
+        if statistic == "population_share" and "net_migration_rate" in tables["cities"]:
+            continue
         yield compare(_FIT_TITLES[statistic], rows["data"], rows["model"], labels, statistic == "population_share")
     yield compare("Wage quantiles", tables["wage_fit"]["data"], tables["wage_fit"]["model"], [], False)
     pairs = tables["pair_fit"].query("origin != destination")
