@@ -52,6 +52,8 @@ class Targets:
     """Takes the estimate and its solution. Returns tables of fit in the data's own units, and warnings."""
     advice: str = ""
     """What the model suggests when the optimiser does not converge."""
+    runs_away: Callable[[Any, Any], bool] | None = None
+    """Takes the model at which a search stalled, and its solution. True ends the search, with no finer grid tried."""
 
 
 class MomentEstimator(SearchEstimator):
@@ -76,6 +78,9 @@ class MomentEstimator(SearchEstimator):
 
     def review(self, values: NDArray, model: Model) -> tuple[Frames, list[str]]:
         return self.targets.review(values, solved(model))
+
+    def runs_away(self, model: Model) -> bool:
+        return bool(self.targets.runs_away and self.targets.runs_away(model, solved(model)))
 
     def explain_failure(self, estimate: MomentEstimate) -> str:
         return f"{estimate.failure()} {self.targets.advice}".strip()

@@ -78,6 +78,10 @@ class SearchEstimator(Estimator):
     def restored(self, arrays: Arrays) -> Restored:
         """Rebuild the objective of a stored estimate."""
 
+    def runs_away(self, model: Model) -> bool:
+        """Whether a search that stalled at this model has gone where finer grids would not save it."""
+        return False
+
     def explain_failure(self, estimate: Any) -> str:
         """Say why an estimate has not converged, and what to try."""
         return estimate.failure()
@@ -94,8 +98,11 @@ class SearchEstimator(Estimator):
         # The start only has to lead near the estimate, where the grids are checked in earnest.
         steps = _further_steps(self.starting_model(), slack=10)
         estimate = self.search(steps)
-        # An optimiser also stalls where the grids become too coarse to solve on.
-        while further := _further_steps(model := self.parametrisation(steps).build(jnp.asarray(estimate.values))):
+        while True:
+            model = self.parametrisation(steps).build(jnp.asarray(estimate.values))
+            # An optimiser also stalls where the grids become too coarse to solve on.
+            if (not estimate.converged and self.runs_away(model)) or not (further := _further_steps(model)):
+                break
             progress.say("  the estimate needs a finer grid")
             steps += further
             estimate = estimate.after(self.search(steps, estimate.values))

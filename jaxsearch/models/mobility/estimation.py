@@ -15,7 +15,7 @@ from jaxsearch.models.mobility.inputs import build_model, places, read_cities, r
 from jaxsearch.models.mobility.moments import MomentDesign
 from jaxsearch.models.mobility.panel import read_panel
 from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, MobilityMoments, Specification
-from jaxsearch.models.mobility.review import cost_warnings, real_data_advice, review_estimate
+from jaxsearch.models.mobility.review import cost_warnings, real_data_advice, review_estimate, runaway_rates
 from jaxsearch.models.mobility.solution import MobilitySolution
 from jaxsearch.models.mobility.spline_offers import (
     BETA_SHAPES,
@@ -109,7 +109,14 @@ def load_estimation(inputs: Inputs) -> Study:
         tables, warnings = review_estimate(sample, settings, moments.build(jnp.asarray(values)), solution)
         return tables, warnings + cost_warnings(specification, values, float(template.wage_range))
 
-    targets = Targets(design.observed(), design.redraw, sample.resampling, review, advice=real_data_advice(settings))
+    targets = Targets(
+        design.observed(),
+        design.redraw,
+        sample.resampling,
+        review,
+        real_data_advice(settings),
+        lambda model, solution: bool(runaway_rates(model, solution)),
+    )
     estimator = MomentEstimator(inputs, moments, parameters, targets)
     return Study(estimator.starting_model(), estimator, places(cities), notes)
 

@@ -36,7 +36,7 @@ def review_estimate(
     """Return the tables of fit, and warnings about the offers and the fit."""
     tables = _fit_tables(sample, solution, model.population_observed)
     gaps = _clear_gaps(sample, tables)
-    symptoms = _runaway_rates(model, solution)
+    symptoms = runaway_rates(model, solution)
     if settings.offers == "beta":
         bound = np.minimum(model.offer_alpha, model.offer_beta) < 1.001 * SHAPE.lower
         if bound.any():
@@ -57,7 +57,8 @@ def _root_mean_square(gaps: pd.Series) -> float:
     return float(np.sqrt((gaps**2).mean()))
 
 
-def _runaway_rates(model: Mobility, solution: MobilitySolution) -> list[str]:
+def runaway_rates(model: Mobility, solution: MobilitySolution) -> list[str]:
+    """Return a warning if any offer rate is absurd."""
     rates = np.array([getattr(model, f"offer_rate_{status}") for status in STATUSES])
     runaway = np.any(rates > _RUNAWAY * np.median(rates, axis=1, keepdims=True), axis=0)
     runaway |= rates[0] > _RUNAWAY * np.diag(solution.ue_rate)

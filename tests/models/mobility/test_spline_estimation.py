@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import beta
 
 import jaxsearch
-from jaxsearch import InputError
+from jaxsearch import ConvergenceError, InputError
 from jaxsearch.models.mobility.spline_offers import SplineMobility, place_knots
 from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from tests.models.mobility.test_estimation import estimator, write_panel
@@ -69,6 +69,23 @@ def test_runaway_rates_shapes_at_their_bound_and_misfit_places_are_named(tmp_pat
     assert "offer rates of 1 of 12 cities (002)" in text and "bound in 1 of 12 cities (002)" in text
     assert "wages in 002 (" in text
     assert all(key in text and key in found.targets.advice for key in KEYS.splitlines())
+
+
+def test_a_search_that_stalls_with_runaway_rates_tries_no_finer_grid_and_names_the_keys(tmp_path):
+    sections = 'max_rounds = 1\nfixed = { "offer_rate_employed[002]" = 0.8 }'
+    config = copy_case("mobility-estimate", tmp_path, sections)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxsearch.models.core.search_estimator._further_steps", only_at_the_start)
+        with pytest.raises(ConvergenceError, match='offers = "spline"'):
+            jaxsearch.run(config, tmp_path / "out", progress=False)
+    assert any(
+        "offer rates of 1 of 12 cities (002)" in text for text in jaxsearch.load_results(tmp_path / "out").warnings
+    )
+
+
+def only_at_the_start(model, slack=1):
+    assert slack > 1, "a finer grid was considered after the search"
+    return 0
 
 
 def spline_truth(count, observed):
