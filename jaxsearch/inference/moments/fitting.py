@@ -94,7 +94,8 @@ class _Estimation:
 
     def finds_jumps(self, objective: MomentObjective, point: Linearised | None) -> bool:
         """Compare the slopes at a point with their secants. Return whether the search has to go on by secants."""
-        if point is None or self.secants:
+        # A bundled model that is built to be continuous says so, and saves the solves.
+        if point is None or self.secants or getattr(self.problem.predict, "continuous", False):
             return False
         self.jumping = jumping_moments(objective.predictions, objective.weights, point)
         automatic = self.settings.derivatives == "auto" and point.x.size <= _MOST_FOR_SECANTS

@@ -30,6 +30,11 @@ _WEIGHTS = Schema(
 class Parametrisation(ParameterMap):
     """The way from a vector of estimated parameters to a model, and on to its moments."""
 
+    @property
+    def continuous(self) -> bool:
+        """Whether the moments are known not to jump, so that their slopes need no check against secants."""
+        return False
+
     @abc.abstractmethod
     def moments(self, model: Any, solution: Any) -> Float[Array, " moment"]:
         """Return the model's counterparts of the data's moments."""

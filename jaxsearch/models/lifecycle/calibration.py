@@ -49,6 +49,11 @@ class Calibration(Parametrisation):
     """The scope and the outcome of each moment."""
     weights: tuple[Array, ...]
 
+    @property
+    def continuous(self) -> bool:
+        # Choices are logits and wealth moves by lotteries, so the moments have kinks and no jumps.
+        return True
+
     def build(self, parameters: Float[Array, " parameter"]) -> Model:
         return with_fields(self.template, self.fields, parameters)
 

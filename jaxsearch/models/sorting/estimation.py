@@ -48,6 +48,10 @@ class SortingMoments(Parametrisation):
     states: Int[Array, "history period"] | None
     sampling: Sampling | None
 
+    @property
+    def continuous(self) -> bool:
+        return self.template.smoothing is not None
+
     @eqx.filter_jit
     def build(self, parameters: Float[Array, " parameter"]) -> Sorting:
         return cast(Sorting, with_fields(self.template, self.fields, parameters))
