@@ -40,17 +40,18 @@ class BootstrapSettings(Settings):
     """Take normal redraws of targets from a Sobol sequence, which fills the tails evenly. The default does so if an
     estimate lies at a bound, since its interval then rests on the few draws that leave the bound."""
 
-    def stratifies(self, at_bound: bool) -> bool:
-        """Whether to stratify the draws of an estimate that has, or has not, a parameter at a bound."""
-        return at_bound if self.stratified is None else self.stratified
+    def numbers(self, generator: np.random.Generator, at_bound: bool) -> np.random.Generator:
+        """Return a replication's generator, stratified if need be, for an estimate that is or is not at a bound."""
+        return _Stratified(generator) if (at_bound if self.stratified is None else self.stratified) else generator
 
 
 class _Stratified(np.random.Generator):
-    """Its first vector of standard normal numbers is the replication's point of a scrambled Sobol sequence."""
+    """A replication's generator, whose first vector of normal numbers is its point of a scrambled Sobol sequence."""
 
-    def __init__(self, seed: int, replication: int) -> None:
-        super().__init__(np.random.PCG64([seed, replication]))
-        self.seed, self.replication, self.used = seed, replication, False
+    def __init__(self, generator: np.random.Generator) -> None:
+        super().__init__(generator.bit_generator)
+        self.seed, self.replication = generator.bit_generator.seed_seq.entropy  # type: ignore[attr-defined]
+        self.used = False
 
     def standard_normal(self, size: Any = None, *args: Any, **options: Any) -> Any:
         if self.used or not isinstance(size, int) or not 0 < size <= qmc.Sobol.MAXDIM:
@@ -59,9 +60,9 @@ class _Stratified(np.random.Generator):
         return ndtri((sequence.fast_forward(self.replication) if self.replication else sequence).random(1)[0] + 2**-31)
 
 
-def replication_generator(seed: int, replication: int, stratified: bool = False) -> np.random.Generator:
+def replication_generator(seed: int, replication: int) -> np.random.Generator:
     """Return the random numbers of one replication. They depend on nothing else."""
-    return _Stratified(seed, replication) if stratified else np.random.default_rng([seed, replication])
+    return np.random.default_rng([seed, replication])
 
 
 def resampling_weights(generator: np.random.Generator, units: int, scheme: Resampling) -> NDArray:

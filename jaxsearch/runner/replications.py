@@ -135,10 +135,7 @@ class Replications:
             finish(chunk, found["parameters"])
 
     def _estimate(self, replications: Sequence[int]) -> Replication:
-        draws = [
-            self.resampler.draw(replication_generator(self.seed, index, self.resampler.stratified))
-            for index in replications
-        ]
+        draws = [self.resampler.draw(replication_generator(self.seed, index)) for index in replications]
         if not self.resampler.on_device:
             return self.resampler.estimate(np.array(draws))
         # The first batch is the longest, and is spread evenly over the devices. A shorter one repeats its last row, so

@@ -80,7 +80,6 @@ def covered(tables, truth):
 def test_coverage_when_the_data_lie_off_the_models_curve():
     samples = 0.4 * np.array([np.cos(1), np.sin(1)]) + ERROR * np.random.default_rng(0).normal(size=(600, 2))
     sandwich, robust = covered([on_a_circle(data).parameters() for data in samples], 1.0)
-    print(sandwich, robust)
     assert sandwich[0] < 0.7 and 0.92 < robust[0] < 0.98
 
 
@@ -92,5 +91,4 @@ def test_coverage_of_two_step_gmm_with_an_invalid_instrument():
 
     limit = estimate(10_000, 1_200_000).values
     sandwich, robust = covered([estimate(seed, 3000).parameters() for seed in range(400)], limit)
-    print(sandwich, robust)
     assert sandwich[2] < 0.9 and ((robust > 0.92) & (robust < 0.98)).all()

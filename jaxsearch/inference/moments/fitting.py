@@ -120,7 +120,7 @@ class _Estimation:
             if self.finds_jumps(objective, cast(Linearised, best.point)):
                 continue
             moved = np.linalg.norm(best.point.root @ (best.point.x - before.x)) / best.point.unit if best.point else 0
-            if settled := float(moved) <= max(3 * self.settings.tolerance, objective.resolution):
+            if settled := float(moved) <= max(20 * self.settings.tolerance, objective.resolution):
                 break
         return objective, best, attempts, bool(settled or not best.converged)
 

@@ -84,7 +84,7 @@ def bootstrap(
     replicator = Replicator(objective, estimate.chart, objective.opening(estimate.point), chosen)
 
     def replicate(index: int) -> Replication:
-        generator = replication_generator(chosen.seed, index, chosen.stratifies(bool(estimate.point.at_bound.any())))
+        generator = chosen.numbers(replication_generator(chosen.seed, index), bool(estimate.point.at_bound.any()))
         draw = np.asarray(redraw(generator), float) if redraw else estimate.redraw(generator, chosen.weights)
         if draw.shape != shape:
             raise InputError(f"redraw returned an array of shape {draw.shape}; it must have shape {shape}.")

@@ -152,13 +152,13 @@ class SearchFit(Fit):
 
     def resampler(self, settings: BootstrapSettings) -> Resampler:
         objective, opening, redraw, resampling, _ = self.restored
+        at_bound = bool(np.any(self.arrays.get("at_bound", False)))
         return Resampler(
             resampling,
-            lambda generator: redraw(generator, settings.weights),
+            lambda generator: redraw(settings.numbers(generator, at_bound), settings.weights),
             Replicator(objective, self._chart(), opening, settings),
             on_device=True,
             bytes_each=gradient_bytes(self.mapping, jnp.asarray(self.values)),
-            stratified=settings.stratifies(bool(np.any(self.arrays.get("at_bound", False)))),
         )
 
     def nudges(self) -> Iterator[tuple[NDArray, float]]:

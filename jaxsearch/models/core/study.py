@@ -73,8 +73,6 @@ class Resampler:
     """About how much memory one replication needs."""
     advice: str = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
     """What to do when replications fail."""
-    stratified: bool = False
-    """Whether `draw` gets its first normal numbers from a Sobol sequence."""
 
 
 def principal_steps(covariance: NDArray, sizes: NDArray | float = 1.0) -> Iterator[tuple[NDArray, float]]:
