@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsearch import progress
 from jaxsearch.errors import InputError, listing, suggest
 from jaxsearch.models.core.moment_estimator import MomentEstimator, Targets
 from jaxsearch.models.core.study import Frames, Inputs, Study
@@ -25,12 +26,14 @@ from jaxsearch.models.mobility.spline_offers import (
     no_beta_shape,
     place_knots,
 )
-from jaxsearch.models.mobility.start import reference_city, starting_values
+from jaxsearch.models.mobility.start import LEAST_SHAPE, reference_city, starting_values
 
 # Schmutz and Sidibé (2017) put the mean moving cost at about this many yearly minimum wages.
 _COST_IN_MINIMUM_WAGES = 1.5
 # On a coarser grid the hazards absorb its error in the wage moments, which is several standard errors in a large city.
 _SPLINE_POINTS = 64
+# The Beta law is doubted at the outset if its first shape starts at its limit in more than this share of the cities.
+_MOST_SKEWED = 0.2
 _OBSERVED_SIZES = (
     "City sizes are held at the observed ones, in the baseline and in every scenario. A counterfactual compares two "
     "economies with the same sizes, so it changes no population_share: its pull on workers is the change in "
@@ -92,6 +95,13 @@ def load_estimation(inputs: Inputs) -> Study:
         frictions,
         knots is not None,
     )
+    if knots is None and np.mean(skewed := start["offer_alpha"] < 1.01 * LEAST_SHAPE) > _MOST_SKEWED:
+        notes.append(
+            f"Wages are too skewed for the Beta law in {skewed.sum()} of {skewed.size} cities, so the search may be "
+            f"long and its offer rates may run away. {real_data_advice(settings)}"
+        )
+        # A run shows its warnings at the end, and this one is of use only before the search.
+        progress.say(notes[-1])
     cost = _COST_IN_MINIMUM_WAGES * float(np.mean(template.minimum_wage))
     start = {"cost_constant": cost, "cost_slopes": 0.0} | start
     parameters = specification.parameters(start, 0.25 * float(template.wage_range), reference_city(sample))

@@ -16,6 +16,8 @@ from jaxsearch.numerics.hazard_spline import hazards_through
 # No Beta law starts with much less than this share of its offers legal. A quantile just above the minimum wage would
 # otherwise put the start far out on the ridge where nearly all offers are void.
 _LEAST_LEGAL_SHARE = 0.2
+LEAST_SHAPE = 0.7
+"""No shape of the Beta law starts below this."""
 
 
 def starting_values(
@@ -103,7 +105,7 @@ def _fit_beta(points: NDArray, shares: NDArray, lowest: float) -> NDArray:
         penalties = [*(0.003 * (log_shapes - guess)), max(0.0, np.log(_LEAST_LEGAL_SHARE / legal))]
         return np.append(1 - above[:-1] / legal - shares[known], penalties)
 
-    return np.exp(least_squares(gaps, guess, bounds=(np.log(0.7), np.log(100))).x)
+    return np.exp(least_squares(gaps, guess, bounds=(np.log(LEAST_SHAPE), np.log(100))).x)
 
 
 def _fit_frictions(moves: NDArray, without_frictions: NDArray, covariates: Covariates) -> list[NDArray]:

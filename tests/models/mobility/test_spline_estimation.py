@@ -50,6 +50,13 @@ def test_starts_survive_a_quantile_just_above_the_minimum_wage(tmp_path, keys):
     assert model.solve().converged
 
 
+def test_wages_too_skewed_for_the_beta_law_are_reported_before_the_search(tmp_path):
+    config = copy_case("mobility-estimate", tmp_path)
+    assert not any("skewed" in text for text in jaxsearch.check(config).warnings)
+    edit_table(config, "wages", lambda rows: rows.assign(wage=11_000 + 80_000 * rows["quantile"].astype(float) ** 4))
+    assert any("too skewed" in text and 'offers = "spline"' in text for text in jaxsearch.check(config).warnings)
+
+
 def test_a_change_to_a_beta_shape_is_refused_with_what_to_change(tmp_path):
     scenario = '[[counterfactual]]\nname = "x"\nchanges = [{ param = "offer_beta", scale = 0.9 }]'
     with pytest.raises(InputError, match=r"counterfactual 'x': offer_beta is a shape .* offer_scale"):
