@@ -192,6 +192,6 @@ class ParameterSpace(eqx.Module):
 
     def stretch(self, x: NDArray) -> NDArray:
         """Return `slopes` at the free parameters `x`. Near a bound it is the distance from that bound."""
-        with np.errstate(divide="ignore"):
+        with np.errstate(divide="ignore", invalid="ignore"):
             harmonic = 1 / (1 / (x - np.asarray(self.lower)) + 1 / (np.asarray(self.upper) - x))
         return np.where(self.bounded, harmonic, np.asarray(self.scale))

@@ -9,6 +9,7 @@ from jaxsearch import (
     POSITIVE,
     LikelihoodProblem,
     LikelihoodSettings,
+    MomentConditions,
     MomentProblem,
     Moments,
     MomentSettings,
@@ -33,7 +34,9 @@ def solved(method, seed, how, rescaled):
 
 def assert_right(known, found):
     inside, table = ~known.at_bound, found.parameters(errors=found.errors)
-    assert table["status"].tolist() == np.where(inside, "estimated", "at bound").tolist()
+    weak = known.errors > 5 * found.space.stretch(known.values * known.units) / known.units
+    expected = np.select([known.at_bound, weak & found.space.bounded], ["at bound", "weakly identified"], "estimated")
+    assert table["status"].tolist() == expected.tolist()
     misses = np.abs(found.values / known.units - known.values)
     # The tolerance of a thousandth of a standard error grows with the misfit that a binding bound causes.
     misfit = found.point.unit / found.point.noise
@@ -146,3 +149,28 @@ def test_a_model_with_a_bare_while_loop_is_estimated_and_bootstrapped():
     for found in (by_likelihood, fit(lambda x: root(x[0])[None], start, [y.mean()], [0.1])):
         assert found.converged and found.values[0] == pytest.approx(y.mean() ** 2, abs=1e-3)
         assert bootstrap(found, {"replications": 40}).draws["square"].std() == pytest.approx(0.6, rel=0.3)
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "levenberg-marquardt"])
+def test_conditions_that_are_nearly_alike_are_met_to_a_fraction_of_a_standard_error(optimizer):
+    rng = np.random.default_rng(0)
+    x = np.column_stack([np.ones(400), rng.integers(1990, 2021, 400)])
+    y = x @ [-15.0, 0.008] + rng.normal(size=400)
+    conditions = MomentConditions(lambda b: x * (y - x @ b)[:, None], [Parameter("level", 0.0), Parameter("year", 0.0)])
+    found = estimate_moments(conditions, MomentSettings(optimizer=optimizer))
+    assert found.converged
+    assert (np.abs(found.values - np.linalg.lstsq(x, y)[0]) < 0.002 * found.parameters()["std_error"]).all()
+
+
+@pytest.mark.parametrize("optimizer", ["lbfgs", "bhhh"])
+def test_durations_in_any_unit_give_one_weibull_fit_from_one_start(optimizer):
+    spells, tables = 3 * np.random.default_rng(0).weibull(1.5, 400), []
+    for unit in (1.0, 1e-6, 1e9):
+        t, start = unit * spells, [Parameter("shape", 1.0, POSITIVE), Parameter("scale", 1.0, POSITIVE)]
+        problem = LikelihoodProblem(
+            lambda x, t=t: jnp.log(x[0] / t) + x[0] * jnp.log(t / x[1]) - (t / x[1]) ** x[0], start
+        )
+        found = estimate_likelihood(problem, LikelihoodSettings(optimizer=optimizer))
+        assert found.converged and not found.warnings() and found.point.unit == pytest.approx(1, abs=0.3)
+        tables.append(found.parameters()[["estimate", "std_error"]].div([1, unit], axis=0))
+    np.testing.assert_allclose(tables[1:], [tables[0]] * 2, rtol=1e-3)

@@ -91,16 +91,17 @@ class LikelihoodObjective(Objective):
         point = Scored(**shared, root=scores * np.sqrt(weights)[:, None], unit=1.0, noise=1.0)
         if not defined(point):
             return None
-        dispersion = self._dispersion(point, near.unit**2 if near else float(np.std(each)) or 1.0)
+        guess = min(near.unit**2 if near else np.inf, float(np.std(each)) or 1.0)
+        dispersion = self._dispersion(point, guess, near.unit**2 if near and near.distance < 5 else 0.0)
         # Where the likelihood is straight, the measurement has no limit and would make any distance look short.
         unit = min(dispersion, float(weights @ np.abs(each)) or np.inf) ** 0.5
         return replace(point, root=point.root / unit, unit=unit, noise=unit)
 
-    def _dispersion(self, point: Scored, guess: float) -> float:
+    def _dispersion(self, point: Scored, guess: float, confirmed: float) -> float:
         """Measure the ratio of the scores' outer products to the curvature, along one direction.
 
         It is 1 at the truth of a correct likelihood. In a pseudo-likelihood it has the unit of the observations, and
-        dividing by it frees steps and verdicts of that unit.
+        dividing by it frees steps and verdicts of that unit. `confirmed` is its value at a point nearby, or 0.
         """
         elasticity = point.size * np.minimum(point.reach, np.abs(point.x)) * point.moving
         firm = point.moving & (elasticity >= np.median(elasticity))
@@ -108,20 +109,23 @@ class LikelihoodObjective(Objective):
         direction = np.where(firm, np.where(inward == 0, 1.0, inward) * point.own_error, 0.0)
         if not (length := float(np.linalg.norm(point.root @ direction))) > 1e-3:
             direction, length = direction * (np.arange(firm.size) == np.argmax(firm * (1 + elasticity))), 1.0
-        shortest = 0.0
-        for _ in range(40 * firm.any()):
-            step = point.towards(0.3 * guess * direction / length) - point.x
-            bend = abs(self.loss(point.x + step) - point.loss - point.gradient @ step)
+        direction, reach, before = direction / length, 0.3 * guess, None
+        rounding = 1e-12 * (abs(point.loss) + np.abs(point.gradient) @ np.abs(point.x))
+        for _ in range(60 * firm.any()):
+            # No further than half the way to any bound, with the direction kept.
+            ahead = np.where(direction > 0, point.room[1], point.room[0])[direction != 0] / direction[direction != 0]
+            cramped, reach = reach >= ahead.min() / 2, min(reach, ahead.min() / 2)
+            bend = abs(self.loss(point.x + reach * direction) - point.loss - reach * point.gradient @ direction)
             if not np.isfinite(bend):
-                guess, direction = guess / 5, -direction
-            elif bend < 1e-13 * abs(point.loss) or bend == 0:
-                if (reached := float(np.linalg.norm(point.root @ step))) <= shortest:
+                reach, direction, before = reach / 10, -direction, None
+            elif bend <= rounding:
+                if before or cramped:
                     break
-                guess, shortest = 30 * guess, reached
+                reach *= 100
             else:
-                found = float(np.sum((point.root @ step) ** 2) / (2 * bend))
-                if 0.1 < found / guess < 10:
+                found = reach**2 / (2 * bend)
+                # A long step also sees the loss flatten, so a measurement counts once a shorter one repeats it.
+                if 0.7 < found / (before or confirmed or np.inf) < 1.4:
                     return found
-                # Far from a parabola the measurement overshoots, and half the way in logs is safer.
-                guess *= float(np.clip(found / guess, 1e-4, 1e4)) ** 0.5
-        return guess
+                reach, before, confirmed = min(reach / 10, 0.3 * found), found, 0.0
+        return before or guess

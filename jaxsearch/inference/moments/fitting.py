@@ -19,6 +19,8 @@ from jaxsearch.inference.search.checkpoint import checkpoints
 from jaxsearch.inference.search.rounds import Minimum, best_of, minimise, multistart, work_of
 
 _REWEIGHTINGS = 25
+# With up to this many moments, it costs nothing to judge convergence by the sandwich errors as well.
+_FEW_MOMENTS = 60
 # Secants cost several solves for each parameter in each round, so a larger problem takes them only when asked to.
 _MOST_FOR_SECANTS = 50
 # Secants are taken anew until the minimum is this many standard errors away, and are then held fixed.
@@ -65,8 +67,11 @@ class _Estimation:
             weights = Weights.from_matrix(covariance * np.outer(used, used), invert=True, emphasis=self.emphasis)
         else:
             weights = self.problem.first_weights(self.settings, covariance)
-        uneven = (self.problem.user_weights is not None and not efficient) or (self.emphasis[used] < 1e-3).any()
-        objective = self.problem.objective(self.settings, weights, np.diag(covariance) if uneven else None)
+        variance = np.diag(covariance)
+        alike = np.sum(covariance**2 > 0.8 * np.outer(variance, variance)) > variance.size
+        uneven = not efficient and (self.problem.user_weights is not None or alike or variance.size <= _FEW_MOMENTS)
+        uneven |= (self.emphasis[used] < 1e-3).any()
+        objective = self.problem.objective(self.settings, weights, covariance if uneven else None)
         return replace(objective, secants=self.secants)
 
     def search(self, objective: MomentObjective, start: NDArray | None) -> tuple[MomentObjective, list[Minimum]]:

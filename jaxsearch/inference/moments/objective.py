@@ -122,8 +122,8 @@ class MomentObjective(Objective):
     predict: Callable[[Array], Array]
     weights: Weights
     data: Float[Array, " moment"]
-    variances: Float[Array, " moment"] | None = None
-    """The moments' sampling variances, where the weights are not their inverses."""
+    covariance: Float[Array, "moment moment"] | None = None
+    """The moments' sampling covariance, where the weights are too far from its inverse to measure standard errors."""
     fixed: FixedSlopes | None = None
     secants: bool = eqx.field(static=True, default=False)
     forward: bool = eqx.field(static=True, default=False)
@@ -198,14 +198,17 @@ class MomentObjective(Objective):
             jacobian=jacobian,
             residuals=residuals,
         )
-        if not defined(point) or self.variances is None:
+        if not defined(point) or self.covariance is None:
             return defined(point)
-        # A moment with little weight hardly shows in the loss, though it may be all that pins a parameter down.
-        found, errors = Directions.of(root * point.moving), np.sqrt(np.asarray(self.variances))
-        gaps = ((predicted - np.asarray(self.data)) / errors)[np.asarray(self.weights.scale) > 0]
+        # A gap with little weight hardly shows in the loss, though it may be all that pins a parameter down.
+        found, covariance = Directions.of(root * point.moving), np.asarray(self.covariance)
+        gaps = ((predicted - np.asarray(self.data)) ** 2 / np.diag(covariance))[np.asarray(self.weights.scale) > 0]
         influence = found.basis @ self.weights.times(found.image, transposed=True).T
-        spread = np.linalg.norm(influence * errors, axis=1) * max(1.0, np.mean(gaps**2)) ** 0.5
-        return replace(point, errors=np.where(found.unidentified, np.inf, spread))
+        # A singular covariance can leave a parameter without any variance, which no search could match.
+        variance = np.maximum(
+            np.sum(influence @ covariance * influence, axis=1), 1e-14 * influence**2 @ np.diag(covariance)
+        )
+        return replace(point, errors=np.where(found.unidentified, np.inf, np.sqrt(variance * max(1.0, gaps.mean()))))
 
     def with_fixed_slopes(self, jacobian: NDArray) -> "MomentObjective":
         """Return the objective with this Jacobian at every point."""

@@ -130,16 +130,14 @@ class MomentProblem:
         scale = np.count_nonzero(np.diag(matrix)) / np.sum(matrix * covariance)
         return Weights.from_matrix(scale * (matrix + matrix.T) / 2, emphasis=emphasis)
 
-    def objective(self, settings: MomentSettings, weights: Weights, variance: NDArray | None) -> MomentObjective:
-        """Return the function to minimise. `variance` is that of the moments, if the weights do not reflect it."""
+    def objective(self, settings: MomentSettings, weights: Weights, covariance: NDArray | None) -> MomentObjective:
+        """Return the function to minimise. `covariance` is that of the moments, if the weights do not reflect it."""
         space, data = self.space(settings), jnp.asarray(self.moments.values)
         forward = settings.optimizer == "levenberg-marquardt" and space.free.size <= _FEW
         user = self.predict.conditions if isinstance(self.predict, MeanConditions) else self.predict
         only = forward_only(user, len(self.parameters))
-        variances = None if variance is None else jnp.asarray(variance)
-        return MomentObjective(
-            space, self.predict, weights, data, variances, forward=forward or only, forward_only=only
-        )
+        sampling = None if covariance is None else jnp.asarray(covariance)
+        return MomentObjective(space, self.predict, weights, data, sampling, forward=forward or only, forward_only=only)
 
 
 @dataclass(frozen=True)

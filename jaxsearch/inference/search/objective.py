@@ -84,7 +84,7 @@ class Point(abc.ABC):
     noise: float
     """The same, counting sampling noise alone and not misfit."""
     errors: NDArray | None = None
-    """The parameters' standard errors, where uneven weights keep the information from giving them."""
+    """The parameters' standard errors, where inefficient weights keep the information from giving them."""
     ignored: NDArray | bool = False
     """Marks the parameters that are held, or whose slopes are rounding error."""
     hessian: NDArray | None = None
