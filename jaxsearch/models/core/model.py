@@ -107,7 +107,7 @@ class Model(eqx.Module):
         """
         return self
 
-    def near(self, solution: Any) -> Self:
+    def starting_from(self, solution: Any) -> Self:
         """Return this model, set to start its solver from the solution of one that differs little from it."""
         return self
 

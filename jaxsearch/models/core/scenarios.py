@@ -162,7 +162,7 @@ def counterfactual_tables(model: Model, baseline: Solution, edits: Edits, near: 
     """
     changed = edits.after(model, baseline)
     if near is not None:
-        changed = changed.near(near)
+        changed = changed.starting_from(near)
     after = marked_outcomes(changed, solved(changed))
     change = jax.tree.map(jnp.subtract, after, marked_outcomes(model, baseline))
     return after | {f"{name}_change": table for name, table in change.items()}

@@ -79,7 +79,7 @@ class Mobility(Parameters):
             amenities="given",
         )
 
-    def near(self, solution: MobilitySolution) -> Self:
+    def starting_from(self, solution: MobilitySolution) -> Self:
         return self.replace(guess=_guess(solution, used=True))
 
     def static_options(self) -> Mapping[str, tuple[str, ...]]:

@@ -117,7 +117,7 @@ def test_a_counterfactual_keeps_observed_sizes_and_moves_net_migration():
 def test_a_start_from_a_nearby_solution_saves_work_and_changes_no_result():
     model = spline_economy()
     first, second = (after(model, param="moving_cost", scale=scale) for scale in (0.5, 0.50001))
-    cold, warm = second.solve(), second.near(first.solve()).solve()
+    cold, warm = second.solve(), second.starting_from(first.solve()).solve()
     assert_same(warm, cold, (*RATES, "unemployment_value", "net_migration_rate"))
     assert warm.iterations < 0.75 * cold.iterations
 
