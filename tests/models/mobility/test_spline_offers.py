@@ -25,7 +25,7 @@ def moves(s):
 
 
 # A minimum wage above the reservation wage makes the density jump between nodes, which takes a finer grid.
-@pytest.mark.parametrize(("reservation", "steps"), [(1.0, 0), pytest.param(0.7, 2, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("reservation", "steps"), [(1.0, 1), pytest.param(0.7, 2, marks=pytest.mark.slow)])
 def test_a_city_on_its_own_has_the_closed_form_and_every_counted_offer_is_legal(reservation, steps):
     model = finer_by(spline_economy(search_efficiency_unemployed=0.0, search_efficiency_employed=0.0), steps)
     model = model.replace(offer_hazard=0 * model.offer_hazard + 2, reservation_wage=reservation * model.minimum_wage)
