@@ -43,3 +43,8 @@ def test_an_estimate_on_a_kink_converges_and_says_so(optimizer):
     estimate = estimate_moments(problem, MomentSettings(optimizer=optimizer))
     assert estimate.converged and estimate.summary()["residual"] <= 1e-3 and "kink" in estimate.warnings()[0]
     np.testing.assert_allclose(estimate.values, 1.1, atol=1e-3)
+
+
+def test_a_trial_on_a_plateau_is_survived():
+    found = settle(lambda x: (0.5, np.zeros(1)) if x[0] > 0.5 else (-x[0], -np.ones(1)), 1, 1e-3, 20)
+    assert 0 <= found.point[0] <= 0.5 and found.evaluations > 2

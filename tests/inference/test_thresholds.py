@@ -89,5 +89,4 @@ def test_intervals_cover_with_as_many_draws_as_workers():
     ]
     tables = [each.parameters() for each in found if each.converged]
     share = np.mean([(table["lower"] < TRUTH) & (table["upper"] > TRUTH) for table in tables], axis=0)
-    print(len(tables), share)
     assert len(tables) >= 294 and ((share > 0.92) & (share < 0.98)).all()

@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 # A tangent that was taken at a distance d counts as lying at least this times d² below the function. Without that, a
 # far one could pass for a near one where the function is not convex.
 _LOCALITY = 0.1
+_HUGE = 1e100
 
 
 class Settled(NamedTuple):
@@ -27,7 +28,8 @@ class Settled(NamedTuple):
 
 def _mix(gradients: NDArray, gaps: NDArray) -> NDArray:
     """Return weights, summing to 1, that make both the mean gradient and the mean gap small."""
-    size = 10 * np.linalg.norm(gradients, axis=1).min() + 1e-300
+    # A trial on a plateau has no gradient at all, and dividing by its length would overflow.
+    size = 10 * np.linalg.norm(gradients, axis=1).min() + 1e-12
     # Lawson and Hanson's reduction of the step's quadratic programme to non-negative least squares.
     matrix = np.vstack([gradients.T / size, np.ones(len(gaps)), 1 - gaps / size**2])
     weights = nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(gaps))[0]
@@ -45,7 +47,7 @@ def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tole
     weights, gaps = np.zeros(0), np.zeros(0)
     while distance > tolerance and len(points) < budget:
         value, gradient = evaluate(trial)
-        if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        if not (abs(value) < _HUGE and (np.abs(gradient) < _HUGE).all()):
             break
         points.append(trial)
         values.append(value)
