@@ -135,7 +135,10 @@ def findings(results: Results, truth: Hedonic, published: Hedonic) -> dict[str, 
     """Return what the bundled survey says about the essay's claims."""
     tables, values = results.tables, jnp.asarray(list(parameter_values(truth).values()))
     likelihood = HedonicLikelihood(truth, "stock")
-    rank = Directions.of(np.asarray(eqx.filter_jit(likelihood.scores)(values))[:, 2:]).rank
+    scores = np.asarray(eqx.filter_jit(likelihood.scores)(values))[:, 2:]
+    # The rank check scales every column to length 1, so one that holds only rounding error is zeroed first.
+    size = np.linalg.norm(scores, axis=0)
+    rank = Directions.of(scores * (size > 1e-10 * size.max())).rank
     others = truth.replace(attribute_prices=truth.attribute_prices.at[1:].set(jnp.asarray([9.0, -4.0, 0.0, 2.0])))
     before, after = (evaluate_outcomes(m, solve(m))["households"]["move_probability"] for m in (truth, others))
     flow, fitted = estimate(truth, "flow")
