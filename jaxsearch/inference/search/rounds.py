@@ -89,7 +89,6 @@ def minimise(
                 if (found := search.linearise(x, point or near)) is None:
                     break
                 point = found
-            saved.save(point.x, index)
             if held is None:
                 progress.say(f"  round {index}: {point.describe()}")
             point, converged, following = search.round(point, last=index == max_rounds)
@@ -125,16 +124,16 @@ class _Search:
         return self.objective.loss(x)
 
     def linearise(self, x: NDArray, near: Point | None) -> Point | None:
+        bundle, self.bundle = self.bundle, None
         if (point := self.objective.at(x, near)) is None:
             return None
         self.doubtful = rounding_errors(self.loss, point, self.doubtful)
         point = replace(point, ignored=self.doubtful if self.held is None else self.held)
-        if self.bundle is None or point.distance <= self.tolerance:
+        if bundle is None or point.distance <= self.tolerance:
             return point
         # The bundle method's chart holds some parameters and has a ridge, so its mean gradient is judged anew here.
-        gradient, gap = self.bundle
+        gradient, gap = bundle
         kink = float(np.sqrt(replace(point, gradient=gradient).distance ** 2 + 2 * gap / point.unit**2))
-        self.bundle = None
         return replace(point, kink=kink) if kink <= self.tolerance else point
 
     def round(self, point: Point, last: bool) -> tuple[Point, bool, NDArray | None]:
