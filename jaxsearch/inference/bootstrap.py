@@ -15,6 +15,8 @@ from scipy.stats import qmc
 from jaxsearch.settings import Settings
 
 Resampling = Literal["multinomial", "exponential"]
+ADVICE = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
+"""What to do when the replications of a search fail."""
 
 
 class BootstrapSettings(Settings):

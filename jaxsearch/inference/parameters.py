@@ -156,11 +156,6 @@ class ParameterSpace(eqx.Module):
         logit = np.log(np.where(above, x - lower, 1.0)) - np.log(np.where(below, upper - x, 1.0))
         return np.where(above | below, logit, x / np.asarray(self.scale))
 
-    @eqx.filter_jit
-    def slopes(self, raw: Float[Array, " free"] | NDArray) -> Float[Array, " free"]:
-        """Return the derivative of each free parameter in its coordinate."""
-        return jax.jvp(self.constrain, (raw,), (jnp.ones_like(raw),))[1][self.free]
-
     @property
     def bounded(self) -> NDArray:
         """Marks the free parameters that have a bound."""
@@ -191,7 +186,7 @@ class ParameterSpace(eqx.Module):
         return self.unconstrain(self.whole(x))
 
     def stretch(self, x: NDArray) -> NDArray:
-        """Return `slopes` at the free parameters `x`. Near a bound it is the distance from that bound."""
+        """Return the derivative of each free parameter in its coordinate. Near a bound it is the distance from it."""
         with np.errstate(divide="ignore", invalid="ignore"):
             harmonic = 1 / (1 / (x - np.asarray(self.lower)) + 1 / (np.asarray(self.upper) - x))
         return np.where(self.bounded, harmonic, np.asarray(self.scale))

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.inference.bootstrap import (
+    ADVICE,
     BootstrapSettings,
     Replication,
     misses_estimate,
@@ -24,8 +25,6 @@ from jaxsearch.inference.bootstrap import (
 from jaxsearch.inference.search.estimate import Estimate
 from jaxsearch.inference.search.replicator import Replicator
 from jaxsearch.numerics.batches import map_threads
-
-ADVICE = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.data.tables import Schema, Source, Table, read_table
 from jaxsearch.errors import InputError
-from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, summarise_draws
+from jaxsearch.inference.bootstrap import ADVICE, BootstrapSettings, Replication, summarise_draws
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.scenarios import Edits
 
@@ -71,7 +71,7 @@ class Resampler:
     on_device: bool
     bytes_each: int
     """About how much memory one replication needs."""
-    advice: str = "Raise bootstrap.max_gradients, or fix the weakly identified parameters."
+    advice: str = ADVICE
     """What to do when replications fail."""
 
 
