@@ -12,16 +12,16 @@ from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 
 if TYPE_CHECKING:
     from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
+    from jaxsearch.inference.bayes.mcmc import NormalPrior, SamplerSettings, sample
     from jaxsearch.inference.bootstrap import BootstrapSettings
     from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem, LikelihoodSettings, estimate_likelihood
-    from jaxsearch.inference.mcmc import NormalPrior, SamplerSettings, sample
     from jaxsearch.inference.moments import MomentConditions, MomentProblem, Moments, MomentSettings, estimate_moments
     from jaxsearch.inference.parameters import Parameter
     from jaxsearch.inference.search.bootstrap import bootstrap
     from jaxsearch.models.commuting.model import Commuting
-    from jaxsearch.models.core.custom import FixedPointModel
-    from jaxsearch.models.core.custom_fields import random_key, setting, table
     from jaxsearch.models.core.model import Outcomes, parameter
+    from jaxsearch.models.core.own.fields import random_key, setting, table
+    from jaxsearch.models.core.own.model import FixedPointModel
     from jaxsearch.models.hedonic.model import Hedonic
     from jaxsearch.models.lifecycle.model import Lifecycle
     from jaxsearch.models.mobility.model import Mobility
@@ -38,14 +38,14 @@ __version__ = "0.1.0"
 _HOMES = {
     "bounds": ("NON_NEGATIVE", "POSITIVE", "UNIT", "Bounds"),
     "inference.likelihood": ("FirstStep", "LikelihoodProblem", "LikelihoodSettings", "estimate_likelihood"),
-    "inference.mcmc": ("NormalPrior", "SamplerSettings", "sample"),
+    "inference.bayes.mcmc": ("NormalPrior", "SamplerSettings", "sample"),
     "inference.parameters": ("Parameter",),
     "inference.moments": ("MomentConditions", "MomentProblem", "MomentSettings", "Moments", "estimate_moments"),
     "inference.bootstrap": ("BootstrapSettings",),
     "inference.search.bootstrap": ("bootstrap",),
     "models.commuting.model": ("Commuting",),
-    "models.core.custom": ("FixedPointModel",),
-    "models.core.custom_fields": ("random_key", "setting", "table"),
+    "models.core.own.model": ("FixedPointModel",),
+    "models.core.own.fields": ("random_key", "setting", "table"),
     "models.core.model": ("Outcomes", "parameter"),
     "models.mobility.model": ("Mobility",),
     "models.wages.estimation": ("estimate_wages",),

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxsearch.inference.poisson import fit_poisson
+from jaxsearch.inference.linear.poisson import fit_poisson
 from jaxsearch.models.commuting.inversion import employment_probabilities
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.padding import stack_zones
 from jaxsearch.models.commuting.sweep import Rises, solve_rises
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.core.scenarios import Change, Edits, derivative_tables
+from jaxsearch.models.core.scenarios.changes import Change, Edits, derivative_tables
 from jaxsearch.prepare.synthetic.commuting import synthetic_zone
 from scripts.timing import Scoreboard, in_new_process, seconds
 from tests.baselines.commuting import as_numpy, damped_iteration

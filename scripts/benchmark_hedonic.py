@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsearch.inference.likelihood import estimate_likelihood
-from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT, free_names, likelihood_problem, rough_values
-from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
+from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT, free_names, likelihood_problem, rough_values
+from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Estimate
-from jaxsearch.models.hedonic.simulation import ATTRIBUTES
+from jaxsearch.models.hedonic.simulate import ATTRIBUTES
 from jaxsearch.prepare.synthetic.hedonic import TRUTH, synthetic_survey
 from scripts.timing import Scoreboard, in_new_process, seconds
 from tests.baselines.hedonic import as_numpy, value_and_gradient

@@ -18,11 +18,11 @@ from scipy import optimize
 
 import jaxsearch
 from jaxsearch.inference.moments.objective import MomentObjective
-from jaxsearch.models.core.moment_estimator import MomentEstimator
-from jaxsearch.models.mobility.career_tables import career_tables
+from jaxsearch.models.core.estimation.moments import MomentEstimator
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.parameters import Numerics
 from jaxsearch.models.mobility.settings import Simulate
+from jaxsearch.models.mobility.simulate.tables import career_tables
 from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.config import read_config

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.sorting.cycle import Sampling, simulate
+from jaxsearch.models.sorting.dynamics.cycle import Sampling, simulate
+from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.model import Sorting
-from jaxsearch.models.sorting.shocks import draw_histories
-from jaxsearch.models.sorting.stability import stability
+from jaxsearch.models.sorting.solve.stability import stability
 from jaxsearch.prepare.synthetic.sorting_economies import lise_robin, synthetic_cities
 from jaxsearch.runner.devices import enable_cache
 from scripts.timing import Scoreboard, in_new_process, seconds

@@ -18,7 +18,7 @@ import pandas as pd
 import jaxsearch
 from jaxsearch.data.tables import Table
 from jaxsearch.inference.bootstrap import replication_generator
-from jaxsearch.inference.worker_effects import WorkerFit
+from jaxsearch.inference.linear.worker_effects import WorkerFit
 from jaxsearch.models.wages.bootstrap import WageFit
 from jaxsearch.models.wages.first_stage import AREA, first_stage
 from jaxsearch.models.wages.inputs import Data, assemble

@@ -9,13 +9,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsearch.inference.chains import bulk_size, r_hat
-from jaxsearch.inference.mcmc import SamplerSettings, sample
-from jaxsearch.inference.posterior_mode import evaluate
+from jaxsearch.inference.bayes.diagnostics import bulk_size, r_hat
+from jaxsearch.inference.bayes.mcmc import SamplerSettings, sample
+from jaxsearch.inference.bayes.posterior_mode import evaluate
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.zones.estimation import WorkerEstimator
+from jaxsearch.models.zones.estimation.estimator import WorkerEstimator
+from jaxsearch.models.zones.estimation.parametrisation import ByMarket, WorkerLikelihood
 from jaxsearch.models.zones.model import Zones
-from jaxsearch.models.zones.parametrisation import ByMarket, WorkerLikelihood
 from jaxsearch.prepare.synthetic import zones_printed as printed
 from jaxsearch.prepare.synthetic.zones import SURVEY, prepare_cities, thesis_cities
 from jaxsearch.runner.config import read_config

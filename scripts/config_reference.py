@@ -11,11 +11,11 @@ from pydantic import BaseModel
 from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
 from jaxsearch.inference.moments import MomentSettings
-from jaxsearch.models.core.custom import Numerics
-from jaxsearch.models.core.custom_estimation import OwnLikelihood, OwnMoments, OwnPosterior
-from jaxsearch.models.core.custom_family import Simulate
-from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names
+from jaxsearch.models.core.own.estimation import OwnLikelihood, OwnMoments, OwnPosterior
+from jaxsearch.models.core.own.family import Simulate
+from jaxsearch.models.core.own.inputs import Span
+from jaxsearch.models.core.own.model import Numerics
 from jaxsearch.runner.config import Shared, section_in
 
 PAGE = Path(__file__).parents[1] / "docs" / "config.md"

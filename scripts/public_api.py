@@ -11,12 +11,12 @@ from pydantic import BaseModel
 
 import jaxsearch
 from jaxsearch.cli import command_parser, source_parser
-from jaxsearch.models.core.custom import Numerics
-from jaxsearch.models.core.custom_estimation import OwnLikelihood, OwnMoments, OwnPosterior
-from jaxsearch.models.core.custom_family import Simulate
-from jaxsearch.models.core.custom_inputs import Span
 from jaxsearch.models.core.family import find_family, model_names
 from jaxsearch.models.core.model import Model
+from jaxsearch.models.core.own.estimation import OwnLikelihood, OwnMoments, OwnPosterior
+from jaxsearch.models.core.own.family import Simulate
+from jaxsearch.models.core.own.inputs import Span
+from jaxsearch.models.core.own.model import Numerics
 from jaxsearch.runner.config import Shared, section_in
 
 PIN = Path(__file__).parents[1] / "tests" / "public_api.txt"

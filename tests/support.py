@@ -11,7 +11,7 @@ import pytest
 
 import jaxsearch
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.scenarios import Edits, counterfactual_tables
+from jaxsearch.models.core.scenarios.changes import Edits, counterfactual_tables
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests" / "cases"

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.data.geography import dissimilarity, great_circle_km
-from jaxsearch.inference.regression import Effect, regress
+from jaxsearch.inference.linear.regression import Effect, regress
 
 _PAIR = ["origin", "destination"]
 _TERMS = ["distance", "dissimilarity", "distance_squared", "dissimilarity_squared"]

@@ -11,7 +11,7 @@ from experiments.schmutz_sidibe import regressions
 from experiments.schmutz_sidibe.inputs import CONFIGS
 from jaxsearch import Results
 from jaxsearch.files import write_whole
-from jaxsearch.models.mobility.career_tables import size_elasticity
+from jaxsearch.models.mobility.simulate.tables import size_elasticity
 from jaxsearch.prepare.synthetic.mobility import WORKERS, YEARS
 from jaxsearch.results import table_text
 

@@ -11,12 +11,12 @@ import pandas as pd
 import jaxsearch
 from jaxsearch.errors import ConvergenceError
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.scenarios import Change, Edits
+from jaxsearch.models.core.scenarios.changes import Change, Edits
 from jaxsearch.models.core.study import Frames
-from jaxsearch.models.lifecycle.calibration import band_weights
+from jaxsearch.models.lifecycle.estimation import band_weights
 from jaxsearch.models.lifecycle.model import Lifecycle
-from jaxsearch.models.lifecycle.panel_tables import panel_tables
 from jaxsearch.models.lifecycle.settings import Simulate
+from jaxsearch.models.lifecycle.simulate.tables import panel_tables
 from jaxsearch.results import table_text
 
 CONFIG = Path(__file__).parents[2] / "configs" / "lifecycle" / "example" / "config.toml"

@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxsearch.models.zones.before import EARLIER_TABLES
-from jaxsearch.models.zones.parametrisation import WorkerLikelihood
+from jaxsearch.models.zones.estimation.parametrisation import WorkerLikelihood
+from jaxsearch.models.zones.evaluation.pre_policy import EARLIER_TABLES
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.prepare.synthetic import zones_printed as printed
 from jaxsearch.prepare.synthetic.zones import model_tables, sample_tables, thesis_cities

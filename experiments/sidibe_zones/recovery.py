@@ -9,16 +9,16 @@ import pandas as pd
 import tomlkit
 
 from experiments.sidibe_zones.support import markdown, run_tables
-from jaxsearch.inference.additive import fit_additive
+from jaxsearch.inference.linear.additive import fit_additive
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.zones.determinants import pair_terms
-from jaxsearch.models.zones.evaluation import held_at_baseline
+from jaxsearch.models.zones.estimation.parametrisation import WorkerLikelihood
+from jaxsearch.models.zones.evaluation.determinants import pair_terms
+from jaxsearch.models.zones.evaluation.stages import held_at_baseline
 from jaxsearch.models.zones.inputs import MODEL_TABLES
 from jaxsearch.models.zones.model import Zones
-from jaxsearch.models.zones.parametrisation import WorkerLikelihood
 from jaxsearch.models.zones.settings import Simulate
-from jaxsearch.models.zones.simulation import draw_firms
+from jaxsearch.models.zones.simulate import draw_firms
 from jaxsearch.prepare.synthetic import zones_printed as printed
 from jaxsearch.prepare.synthetic.zones import model_sections, model_tables, sample_tables, starting_guess, thesis_cities
 from jaxsearch.runner.devices import enable_cache

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxsearch.inference.moments import estimate_moments
-from jaxsearch.models.sorting.estimation import SortingEstimator
+from jaxsearch.models.sorting.estimation.estimator import SortingEstimator
 from jaxsearch.prepare.synthetic.sorting import TRUTH, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.config import read_config

@@ -10,9 +10,9 @@ import jaxsearch
 from experiments.valdes_bobes.recovery import recover
 from jaxsearch import cli
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.sorting.cycle import STATISTICS, Sampling
-from jaxsearch.models.sorting.shocks import draw_histories
-from jaxsearch.models.sorting.stages import run_cycle
+from jaxsearch.models.sorting.dynamics.cycle import STATISTICS, Sampling
+from jaxsearch.models.sorting.dynamics.shocks import draw_histories
+from jaxsearch.models.sorting.dynamics.stages import run_cycle
 from jaxsearch.prepare.synthetic.sorting_economies import lise_robin
 from jaxsearch.runner.devices import enable_cache
 

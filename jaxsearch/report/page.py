@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from jaxsearch.models.core.custom_family import PLAIN
 from jaxsearch.models.core.exhibits import Section, Sheet
 from jaxsearch.models.core.family import Family, find_family, model_names
+from jaxsearch.models.core.own.family import PLAIN
 from jaxsearch.report.drawing import draw
 from jaxsearch.report.sections import Sections, config_text
 from jaxsearch.report.sheets import Printed

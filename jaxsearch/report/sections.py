@@ -10,7 +10,7 @@ import pandas as pd
 
 from jaxsearch.models.core.exhibits import Panel, Section, Sheet
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.scenarios import describe_where
+from jaxsearch.models.core.scenarios.changes import describe_where
 from jaxsearch.report.estimates import estimates_section, fit_section
 from jaxsearch.report.policy import policy_section
 from jaxsearch.report.sheets import heading, number

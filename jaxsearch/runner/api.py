@@ -8,23 +8,23 @@ from typing import Any, NamedTuple
 from jaxsearch import progress as progress_module
 from jaxsearch.compiler import check_arithmetic
 from jaxsearch.errors import InputError, JaxsearchError
-from jaxsearch.models.core.custom import FixedPointModel
+from jaxsearch.models.core.grids import refine_levels
 from jaxsearch.models.core.model import Model
-from jaxsearch.models.core.recent import remembering
-from jaxsearch.models.core.refinement import refine_levels
+from jaxsearch.models.core.own.model import FixedPointModel
+from jaxsearch.models.core.solve_cache import remembering
 from jaxsearch.report.page import report_files
 from jaxsearch.results import REPORT, read_record
 from jaxsearch.runner.cluster import make_executor
 from jaxsearch.runner.config import Config, read_config
-from jaxsearch.runner.dependencies import Dependencies
 from jaxsearch.runner.devices import choose_devices, compilations, enable_cache, request_cpu_devices
-from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.folder import locked
 from jaxsearch.runner.job import Job
-from jaxsearch.runner.pipeline import Pipeline
 from jaxsearch.runner.results import Results, with_origin
-from jaxsearch.runner.reuse import Earlier, open_store, take_estimate
-from jaxsearch.runner.store import Store
+from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.stages.pipeline import Pipeline
+from jaxsearch.runner.store.dependencies import Dependencies
+from jaxsearch.runner.store.folder import locked
+from jaxsearch.runner.store.reuse import Earlier, open_store, take_estimate
+from jaxsearch.runner.store.writer import Store
 
 OwnModel = type[FixedPointModel] | None
 Overrides = Mapping[str, Any] | None

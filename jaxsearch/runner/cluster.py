@@ -15,13 +15,13 @@ from jaxsearch import progress
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.results import read_record
 from jaxsearch.runner.config import Config, read_config
-from jaxsearch.runner.dependencies import Dependencies, digest
 from jaxsearch.runner.devices import enable_cache, request_cpu_devices
 from jaxsearch.runner.executors import job_count, left_the_queue, make_executor, submit, unfinished
-from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.replications import Draws, Replications
-from jaxsearch.runner.store import make_fingerprint, state_folder
+from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.store.dependencies import Dependencies, digest
+from jaxsearch.runner.store.writer import make_fingerprint, state_folder
 
 __all__ = ["make_executor", "run_jobs", "work"]
 

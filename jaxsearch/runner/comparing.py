@@ -20,11 +20,11 @@ from jaxsearch.report.page import Page
 from jaxsearch.results import PATH_PART, StoredRun, table_text
 from jaxsearch.runner.api import Overrides, OwnModel, estimate_source, open_job, run_job
 from jaxsearch.runner.config import Config, read_config
-from jaxsearch.runner.dependencies import Dependencies
-from jaxsearch.runner.folder import OwnFiles, locked, unlinked
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.results import Results, load_results, with_origin
-from jaxsearch.runner.reuse import Earlier
+from jaxsearch.runner.store.dependencies import Dependencies
+from jaxsearch.runner.store.folder import OwnFiles, locked, unlinked
+from jaxsearch.runner.store.reuse import Earlier
 
 PAGE, _TABLE, _LIST = "comparison.html", "comparison.csv", "comparison.json"
 _OWN_FILE = re.compile(rf"comparison\.(html|csv)|latex/comparison\.{PATH_PART}\.tex")

@@ -16,12 +16,12 @@ from jaxsearch.data.text import decode
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings
-from jaxsearch.models.core.custom import FixedPointModel
-from jaxsearch.models.core.custom_family import custom_family
 from jaxsearch.models.core.family import Family, find_family, model_names
-from jaxsearch.models.core.measures import Total
-from jaxsearch.models.core.policy import Optimize
-from jaxsearch.models.core.scenarios import Change, Name, Selection
+from jaxsearch.models.core.own.family import custom_family
+from jaxsearch.models.core.own.model import FixedPointModel
+from jaxsearch.models.core.scenarios.changes import Change, Name, Selection
+from jaxsearch.models.core.scenarios.measures import Total
+from jaxsearch.models.core.scenarios.policy import Optimize
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.results import read_record
 from jaxsearch.runner.overrides import with_overrides

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.measures import Measure, Total
 from jaxsearch.models.core.model import Model
-from jaxsearch.models.core.policy import Policy, plan_policy
-from jaxsearch.models.core.scenarios import Change, Edits
+from jaxsearch.models.core.scenarios.changes import Change, Edits
+from jaxsearch.models.core.scenarios.measures import Measure, Total
+from jaxsearch.models.core.scenarios.policy import Policy, plan_policy
 from jaxsearch.models.core.study import Need
 from jaxsearch.runner.config import Config
 from jaxsearch.runner.memory import check_memory, solve_need

@@ -13,8 +13,8 @@ from types import ModuleType
 from typing import Any
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.custom import FixedPointModel
 from jaxsearch.models.core.family import model_names
+from jaxsearch.models.core.own.model import FixedPointModel
 
 GROUP = "jaxsearch.models"
 

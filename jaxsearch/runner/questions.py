@@ -12,21 +12,21 @@ from typing import Any
 import pandas as pd
 
 from jaxsearch.errors import ConvergenceError, InputError
-from jaxsearch.models.core.custom_family import custom_family
 from jaxsearch.models.core.family import find_family, model_names
-from jaxsearch.models.core.recent import remembering
+from jaxsearch.models.core.own.family import custom_family
+from jaxsearch.models.core.solve_cache import remembering
 from jaxsearch.report.page import Page
 from jaxsearch.report.sections import Sections
 from jaxsearch.results import StoredRun, read_record
 from jaxsearch.runner.api import OwnModel, open_job
-from jaxsearch.runner.chunks import Chunks
 from jaxsearch.runner.config import Config, checked_config, estimate_method, read_config, recorded_values
-from jaxsearch.runner.dependencies import SCENARIO_KINDS, Dependencies
 from jaxsearch.runner.overrides import with_overrides
-from jaxsearch.runner.pipeline import Pipeline
 from jaxsearch.runner.plugins import checked_class, code_digest
-from jaxsearch.runner.reuse import Earlier, differences, open_store, take_estimate
-from jaxsearch.runner.store import PARAMETER_DRAWS
+from jaxsearch.runner.stages.pipeline import Pipeline
+from jaxsearch.runner.store.chunks import Chunks
+from jaxsearch.runner.store.dependencies import SCENARIO_KINDS, Dependencies
+from jaxsearch.runner.store.reuse import Earlier, differences, open_store, take_estimate
+from jaxsearch.runner.store.writer import PARAMETER_DRAWS
 
 
 @dataclass(frozen=True, repr=False)

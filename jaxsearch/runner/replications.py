@@ -12,11 +12,11 @@ from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
 from jaxsearch.models.core.study import Resampler
 from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
-from jaxsearch.runner.chunks import TABLE, Chunks
-from jaxsearch.runner.dependencies import Dependencies, digest
 from jaxsearch.runner.devices import choose_devices
-from jaxsearch.runner.fitted import Fitted
-from jaxsearch.runner.store import ESTIMATE_FILE, PARAMETER_DRAWS
+from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.store.chunks import TABLE, Chunks
+from jaxsearch.runner.store.dependencies import Dependencies, digest
+from jaxsearch.runner.store.writer import ESTIMATE_FILE, PARAMETER_DRAWS
 
 _LARGEST_HOST_BATCH, _LARGEST_BATCH = 32, 256
 _LEAST_CHUNK = 8

@@ -3,7 +3,7 @@ import pytest
 from scipy.integrate import quad
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.additive import Spline, fit_additive
+from jaxsearch.inference.linear.additive import Spline, fit_additive
 
 
 def test_curves_and_shares_are_recovered():

@@ -9,9 +9,9 @@ import pytest
 from scipy import signal, stats
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference import chains
-from jaxsearch.inference.mcmc import NormalPrior, SamplerSettings, sample
-from jaxsearch.inference.posterior_mode import find_mode
+from jaxsearch.inference.bayes import diagnostics
+from jaxsearch.inference.bayes.mcmc import NormalPrior, SamplerSettings, sample
+from jaxsearch.inference.bayes.posterior_mode import find_mode
 
 LENGTHS = {"nuts": {"warmup": 200, "draws": 600}, "metropolis": {"warmup": 1500, "draws": 8000}}
 
@@ -118,7 +118,7 @@ def test_only_nuts_needs_blackjax(monkeypatch):
 
 @pytest.mark.slow
 def test_importing_does_not_import_blackjax():
-    code = "import sys, jaxsearch.inference.mcmc; sys.exit('blackjax' in sys.modules)"
+    code = "import sys, jaxsearch.inference.bayes.mcmc; sys.exit('blackjax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
 
 
@@ -126,9 +126,9 @@ def test_importing_does_not_import_blackjax():
 def test_effective_size_of_an_autoregression(correlation):
     draws = signal.lfilter([1], [1, -correlation], np.random.default_rng(0).normal(size=(4, 5000, 20)), axis=1)
     expected = 20_000 * (1 - correlation) / (1 + correlation)
-    np.testing.assert_allclose(chains.effective_size(draws).mean(), expected, rtol=0.06)
-    np.testing.assert_allclose(chains.bulk_size(np.exp(3 * draws)).mean(), expected, rtol=0.06)
-    assert chains.r_hat(draws).max() < 1.01
+    np.testing.assert_allclose(diagnostics.effective_size(draws).mean(), expected, rtol=0.06)
+    np.testing.assert_allclose(diagnostics.bulk_size(np.exp(3 * draws)).mean(), expected, rtol=0.06)
+    assert diagnostics.r_hat(draws).max() < 1.01
 
 
 def test_r_hat_sees_a_shift_a_spread_and_a_drift():
@@ -137,9 +137,9 @@ def test_r_hat_sees_a_shift_a_spread_and_a_drift():
     draws[0, :, 2] *= 3
     draws[:, :, 3] += np.linspace(0, 2, 1000)
     draws[:, :, 4] = 7
-    found = chains.r_hat(draws)
+    found = diagnostics.r_hat(draws)
     assert found[0] < 1.01 and (found[1:4] > 1.08).all() and np.isnan(found[4])
-    assert chains.bulk_size(draws)[1] < 100 < 3000 < chains.tail_size(draws)[0]
+    assert diagnostics.bulk_size(draws)[1] < 100 < 3000 < diagnostics.tail_size(draws)[0]
 
 
 @pytest.mark.slow
@@ -148,4 +148,4 @@ def test_effective_size_agrees_with_blackjax():
 
     draws = signal.lfilter([1], [1, -0.7], np.random.default_rng(1).normal(size=(4, 2000, 6)), axis=1)
     halves = np.concatenate([draws[:, :1000], draws[:, 1000:]])
-    np.testing.assert_allclose(chains.effective_size(draws), effective_sample_size(halves), rtol=0.02)
+    np.testing.assert_allclose(diagnostics.effective_size(draws), effective_sample_size(halves), rtol=0.02)

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsearch.inference.poisson import fit_poisson
+from jaxsearch.inference.linear.poisson import fit_poisson
 
 SHAPE = (2, 7, 6)
 fit = jax.jit(fit_poisson)

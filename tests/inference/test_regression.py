@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.effects import without_singletons
-from jaxsearch.inference.regression import Effect, regress
+from jaxsearch.inference.linear.effects import without_singletons
+from jaxsearch.inference.linear.regression import Effect, regress
 
 TERMS = ["x", "z", "v"]
 THREE_WAY = ["segment", "home", "work"]

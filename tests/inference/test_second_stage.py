@@ -3,8 +3,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.regression import Effect, regress
-from jaxsearch.inference.second_stage import Equation
+from jaxsearch.inference.linear.regression import Effect, regress
+from jaxsearch.inference.linear.second_stage import Equation
 
 rng = np.random.default_rng(0)
 UNIT, PERIOD = np.divmod(np.sort(rng.choice(80, 70, replace=False)), 4)

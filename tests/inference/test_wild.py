@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsearch.inference.regression import Effect, regress
-from jaxsearch.inference.wild import WildBootstrap, wild_weights
+from jaxsearch.inference.linear.regression import Effect, regress
+from jaxsearch.inference.linear.wild import WildBootstrap, wild_weights
 
 
 def clustered(seed, groups=9, rows=150):

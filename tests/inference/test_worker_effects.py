@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from jaxsearch.inference import sparse_design, worker_effects
-from jaxsearch.inference.limited_mobility import sorting_moments
-from jaxsearch.inference.sparse_design import Design, RankError, Term, least_squares
-from jaxsearch.inference.worker_effects import Reweighting, blocks, fit_workers
+from jaxsearch.inference.linear import sparse_design, worker_effects
+from jaxsearch.inference.linear.limited_mobility import sorting_moments
+from jaxsearch.inference.linear.sparse_design import Design, RankError, Term, least_squares
+from jaxsearch.inference.linear.worker_effects import Reweighting, blocks, fit_workers
 from tests.baselines.wages import dense_design
 
 PERIOD = np.repeat(np.arange(4), 3)

@@ -17,7 +17,7 @@ from jaxsearch.numerics.interpolation import (
     spline_weights,
     tail_matrix,
 )
-from jaxsearch.numerics.markov import long_run_distribution
+from jaxsearch.numerics.linear.markov import long_run_distribution
 from jaxsearch.numerics.smoothing import tied_maximum
 
 SHARES = np.linspace(0.02, 0.9, 23)

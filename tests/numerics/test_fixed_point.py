@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsearch.numerics.fixed_point import fixed_point, iterate
+from jaxsearch.numerics.solvers.fixed_point import fixed_point, iterate
 
 MATRIX = np.random.default_rng(0).dirichlet(np.ones(6), 6)
 

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-from jaxsearch.numerics.newton import find_root
-from jaxsearch.numerics.nonnegative import minimise_nonnegative
+from jaxsearch.numerics.optimise.nonnegative import minimise_nonnegative
+from jaxsearch.numerics.solvers.newton import find_root
 
 
 def tangent(angle):

@@ -12,9 +12,9 @@ import jaxsearch
 from jaxsearch.numerics.batches import map_batch
 from jaxsearch.runner.cluster import make_executor
 from jaxsearch.runner.config import Execution, read_config
-from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.job import Job
-from jaxsearch.runner.store import state_folder
+from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.store.writer import state_folder
 from tests.support import command, copy_case
 
 COUNT = 40

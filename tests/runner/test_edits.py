@@ -10,11 +10,11 @@ import pytest
 import jaxsearch
 from jaxsearch import ConvergenceError, InputError
 from jaxsearch.cli import main
-from jaxsearch.runner import pipeline, stages
 from jaxsearch.runner.config import read_config
-from jaxsearch.runner.fitted import Fitted
 from jaxsearch.runner.overrides import parse_overrides
 from jaxsearch.runner.replications import Replications
+from jaxsearch.runner.stages import pipeline, solving
+from jaxsearch.runner.stages.fitted import Fitted
 from tests.runner.flows import (
     BOOTSTRAP,
     ESTIMATION,
@@ -116,7 +116,7 @@ def test_a_run_that_stops_after_an_edit_shows_nothing_outdated_and_keeps_the_res
 
     edited = BOOTSTRAP + counterfactual("faster", 2)
     with monkeypatch.context() as patch, pytest.raises(trouble):
-        patch.setattr(stages, "counterfactual_stage", stop)
+        patch.setattr(solving, "counterfactual_stage", stop)
         run(folder, edited)
     assert not [name for name in contents(folder / "out", "*.csv", "*.tex") if "faster" in name]
     assert b"Counterfactual: faster" not in contents(folder / "out").get("report.html", b"")

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 
+from jaxsearch.models.core.grids import refine
 from jaxsearch.models.core.model import Outcomes
-from jaxsearch.models.core.refinement import refine
-from jaxsearch.runner.slope_grids import probes, slopes_agree
+from jaxsearch.runner.stages.slope_grids import probes, slopes_agree
 
 
 @dataclass

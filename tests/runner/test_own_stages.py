@@ -3,10 +3,10 @@
 import pytest
 
 import jaxsearch
-from jaxsearch.models.zones import figures
+from jaxsearch.models.zones import report
 from jaxsearch.runner.config import read_config
-from jaxsearch.runner.dependencies import Dependencies
 from jaxsearch.runner.job import Job
+from jaxsearch.runner.store.dependencies import Dependencies
 from tests.support import ROOT, copy_case
 
 SEARCH = '[optimize]\nmaximize = "{}"\ninstruments = [{{ param = "{}", {} }}]\n'
@@ -50,7 +50,7 @@ def test_an_estimate_on_the_cycle_depends_on_the_cycle_and_not_on_the_paths():
 
 @pytest.mark.parametrize(("first_step", "words"), [(["estimate"], "Murphy and Topel"), ([], "as known")])
 def test_the_zones_report_says_whether_the_first_steps_noise_is_included(first_step, words, monkeypatch):
-    monkeypatch.setattr(figures, "_firms", lambda tables: [])
+    monkeypatch.setattr(report, "_firms", lambda tables: [])
     record = {"stages": {name: {"converged": True} for name in (*first_step, "agglomeration")}}
-    (section,) = figures.sections({"agglomeration": None}, record)
+    (section,) = report.sections({"agglomeration": None}, record)
     assert words in section.parts[0].note

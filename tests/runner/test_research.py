@@ -38,7 +38,9 @@ def pick(comparison, **wanted):
 def test_scenarios_from_python_equal_those_of_a_config_and_leave_the_folder_alone(method, runs, monkeypatch):
     results, before = runs[method], contents(runs[method].folder)
     monkeypatch.delattr("jaxsearch.runner.replications.Replications._estimate")
-    monkeypatch.setattr("jaxsearch.runner.pipeline.Pipeline._estimate", lambda *_: pytest.fail("estimated again"))
+    monkeypatch.setattr(
+        "jaxsearch.runner.stages.pipeline.Pipeline._estimate", lambda *_: pytest.fail("estimated again")
+    )
     answers = {
         "faster": results.counterfactual({"param": "finding", "scale": 1.1}),
         "slope": jaxsearch.load_results(results.folder, model=Flows).derivative("finding", {"city": "B"}),

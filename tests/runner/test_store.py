@@ -8,8 +8,8 @@ import pytest
 
 import jaxsearch
 from jaxsearch import InputError
-from jaxsearch.runner import stages
-from jaxsearch.runner.folder import locked
+from jaxsearch.runner.stages import solving
+from jaxsearch.runner.store.folder import locked
 from tests.support import copy_case, edit_table
 
 pytestmark = pytest.mark.usefixtures("no_drawing")
@@ -46,7 +46,7 @@ def test_an_interrupted_run_resumes_where_it_stopped(config, monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stages, "counterfactual_stage", interrupt)
+        patch.setattr(solving, "counterfactual_stage", interrupt)
         run(config)
     assert not jaxsearch.load_results(config.parent / "out").converged
     before = stamps(config.parent / "out")

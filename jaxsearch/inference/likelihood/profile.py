@@ -9,7 +9,7 @@ from scipy.linalg import cho_solve
 
 from jaxsearch.inference.search.objective import Objective, Point
 from jaxsearch.inference.search.rounds import minimise
-from jaxsearch.numerics.box import definite_factor
+from jaxsearch.numerics.optimise.box import definite_factor
 
 # In standard errors: how near the others must be to their maximum, and the root of the ratio to its critical value.
 # A last Newton step then leaves an error of about the square of these.

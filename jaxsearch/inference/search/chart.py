@@ -10,7 +10,7 @@ from scipy.linalg import solve_triangular
 
 from jaxsearch.inference.parameters import ParameterSpace
 from jaxsearch.inference.search.objective import Objective, Point
-from jaxsearch.numerics.box import definite_factor
+from jaxsearch.numerics.optimise.box import definite_factor
 
 # Added to the curvature, as if each parameter were known to within 10 of its `reach`. This keeps steps in weak
 # directions short. It has no part in the verdict on an estimate.

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from jaxsearch.inference.parameters import ParameterSpace
-from jaxsearch.numerics.box import minimise_in_box
+from jaxsearch.numerics.optimise.box import minimise_in_box
 
 
 class Objective(eqx.Module):

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication
-from jaxsearch.inference.regression import Regression
-from jaxsearch.inference.wild import PIECES, WildBootstrap, wild_weights
+from jaxsearch.inference.linear.regression import Regression
+from jaxsearch.inference.linear.wild import PIECES, WildBootstrap, wild_weights
 from jaxsearch.models.border.sample import Sample
 from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Resampler, Stage
 

@@ -1,11 +1,11 @@
 """The border model's entry point for the runner."""
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.border import figures
-from jaxsearch.models.border.designs import Estimate, Params
+from jaxsearch.models.border import report
 from jaxsearch.models.border.estimation import BorderEstimator
 from jaxsearch.models.border.inputs import SCHEMAS, read_data
 from jaxsearch.models.border.sample import build_sample, retained_pairs
+from jaxsearch.models.border.settings import Estimate, Params
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
 
@@ -32,6 +32,6 @@ FAMILY = Family(
     tables=tuple(SCHEMAS),
     sections={"params": Params, "estimate": Estimate},
     load=_load,
-    report=figures.sections,
+    report=report.sections,
     compared=lambda tables: {name: tables[name] for name in ("coefficients", "fit")},
 )

@@ -7,10 +7,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError, listing, suggest
-from jaxsearch.inference.effects import without_singletons
-from jaxsearch.inference.regression import Effect, Regression, regress
-from jaxsearch.models.border.designs import DESIGNS, SIDES, Design, Specification
+from jaxsearch.inference.linear.effects import without_singletons
+from jaxsearch.inference.linear.regression import Effect, Regression, regress
 from jaxsearch.models.border.inputs import BorderData
+from jaxsearch.models.border.settings import DESIGNS, SIDES, Design, Specification
 
 Terms = dict[str, NDArray[np.float64]]
 

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsearch.models.commuting import equations
-from jaxsearch.models.commuting.equilibrium import Equilibrium
 from jaxsearch.models.commuting.parameters import Flows, Parameters
+from jaxsearch.models.commuting.solve import Equilibrium
 
 
 def decompose(

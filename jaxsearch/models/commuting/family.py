@@ -5,15 +5,15 @@ from typing import Any
 import jax
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.commuting import figures
-from jaxsearch.models.commuting.estimation import ShapeEstimator
+from jaxsearch.models.commuting import report
+from jaxsearch.models.commuting.estimation.estimator import ShapeEstimator
 from jaxsearch.models.commuting.inputs import read_data
 from jaxsearch.models.commuting.model import Commuting
+from jaxsearch.models.commuting.outcomes import zones_stage
 from jaxsearch.models.commuting.parameters import Numerics
 from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params, Sweep
 from jaxsearch.models.commuting.sweep import SweepPlan
-from jaxsearch.models.commuting.zones import zones_stage
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Frames, Inputs, OwnStage, Study
 
@@ -97,8 +97,8 @@ FAMILY = Family(
     tables=("flows", "markets", "locations", "distances", "skills"),
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "sweep": Sweep, "bootstrap": Bootstrap},
     load=_load,
-    report=figures.sections,
+    report=report.sections,
     compared=_compared,
-    headline={"locations": ("housing_price", "mean_income", "output"), "welfare": figures.MEASURES},
+    headline={"locations": ("housing_price", "mean_income", "output"), "welfare": report.MEASURES},
     later=("sweep",),
 )

@@ -8,11 +8,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.poisson import scale_to_margins
+from jaxsearch.inference.linear.poisson import scale_to_margins
 from jaxsearch.models.commuting import equations
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.parameters import Baseline, Flows, Markets
-from jaxsearch.numerics.nonnegative import minimise_nonnegative
+from jaxsearch.numerics.optimise.nonnegative import minimise_nonnegative
 
 BaselineFlows = Literal["fitted", "observed"]
 

@@ -11,9 +11,9 @@ from jaxtyping import Array
 from jaxsearch.errors import listing
 from jaxsearch.models.commuting import equations
 from jaxsearch.models.commuting.decomposition import decompose
-from jaxsearch.models.commuting.equilibrium import Equilibrium, solve_equilibrium
 from jaxsearch.models.commuting.parameters import Parameters
 from jaxsearch.models.commuting.shutdown import check_open
+from jaxsearch.models.commuting.solve import Equilibrium, solve_equilibrium
 from jaxsearch.models.commuting.welfare import as_baseline, welfare
 from jaxsearch.models.core.model import Outcomes, evaluate_outcomes
 

@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field, field_validator
 
 from jaxsearch.inference.bootstrap import BootstrapSettings
-from jaxsearch.models.core.scenarios import Labels
+from jaxsearch.models.core.scenarios.changes import Labels
 from jaxsearch.settings import Settings
 
 Method = Literal["ppml", "gmm"]

@@ -5,8 +5,8 @@ from jax.scipy.special import gammaln
 from jaxtyping import Array
 
 from jaxsearch.models.commuting import equations
-from jaxsearch.models.commuting.equilibrium import Equilibrium
 from jaxsearch.models.commuting.parameters import Baseline, Parameters
+from jaxsearch.models.commuting.solve import Equilibrium
 
 MEASURES = (
     "search_utility",

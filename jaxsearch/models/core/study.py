@@ -13,7 +13,7 @@ from jaxsearch.data.tables import Schema, Source, Table, read_table
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import ADVICE, BootstrapSettings, Replication, summarise_draws
 from jaxsearch.models.core.model import Model
-from jaxsearch.models.core.scenarios import Edits
+from jaxsearch.models.core.scenarios.changes import Edits
 
 Frames = Mapping[str, pd.DataFrame]
 Arrays = Mapping[str, NDArray]

@@ -6,13 +6,13 @@ from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Need, Study
-from jaxsearch.models.hedonic import figures
-from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT, estimator, free_names, rough_values
-from jaxsearch.models.hedonic.likelihood import parameter_values
+from jaxsearch.models.hedonic import report
+from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT, estimator, free_names, rough_values
+from jaxsearch.models.hedonic.estimation.likelihood import parameter_values
+from jaxsearch.models.hedonic.inputs import survey_schema
 from jaxsearch.models.hedonic.model import PRICES_DO_NOTHING, Hedonic
 from jaxsearch.models.hedonic.settings import Estimate, Numerics, Params, Simulate
-from jaxsearch.models.hedonic.simulation import check_synthetic, simulate
-from jaxsearch.models.hedonic.survey import survey_schema
+from jaxsearch.models.hedonic.simulate import check_synthetic, simulate
 
 _PRICES = (
     "Mobility does not identify attribute prices, so they are {}. Over a whole stay, the willingness to pay for a "
@@ -67,8 +67,8 @@ FAMILY = Family(
     tables=("households",),
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
     load=_load,
-    report=figures.sections,
-    scenario_panels=figures.scenario_panels,
+    report=report.sections,
+    scenario_panels=report.scenario_panels,
     headline={
         "attributes": ("attribute_prices", "marginal_wtp", "unit_wtp"),
         "hazard": ("survival", "hazard"),

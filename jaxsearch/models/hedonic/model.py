@@ -16,10 +16,10 @@ from jaxsearch.data.tables import Table, read_table
 from jaxsearch.errors import InputError, listing
 from jaxsearch.models.core.model import Axes, Model, Outcomes, Solution, evaluate_outcomes, key_columns, parameter
 from jaxsearch.models.hedonic.blocks import for_each
+from jaxsearch.models.hedonic.equations import Choice, Household, Primitives, Tastes, Tenant
+from jaxsearch.models.hedonic.inputs import RentRegression, checked_survey, survey_schema
 from jaxsearch.models.hedonic.outcomes import CONDITIONS, Findings, findings, outcome_tables
 from jaxsearch.models.hedonic.settings import Numerics, Sampling
-from jaxsearch.models.hedonic.survey import RentRegression, checked_survey, survey_schema
-from jaxsearch.models.hedonic.tenant import Choice, Household, Primitives, Tastes, Tenant
 
 # No survey is large enough to hold a stay this unlikely by chance.
 _IMPOSSIBLE = 1e-10

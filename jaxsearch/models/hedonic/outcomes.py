@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxsearch.models.core.model import Outcomes
 from jaxsearch.models.hedonic.blocks import for_each
+from jaxsearch.models.hedonic.equations import Household, Primitives, Tastes, Tenant
 from jaxsearch.models.hedonic.settings import Numerics
-from jaxsearch.models.hedonic.tenant import Household, Primitives, Tastes, Tenant
 
 CONDITIONS = {
     "age_factor": "1 + age_taste age / age_scale is not above 0 in every year, so a better dwelling lowers utility.",

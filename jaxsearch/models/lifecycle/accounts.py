@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsearch.models.lifecycle import economy
-from jaxsearch.models.lifecycle.economy import BalanceSheet, ByState, Terms
+from jaxsearch.models.lifecycle import equations
+from jaxsearch.models.lifecycle.equations import BalanceSheet, ByState, Terms
 from jaxsearch.models.lifecycle.households import ByAgeAndState, Flows
 from jaxsearch.models.lifecycle.parameters import ByAge, ByPlace, Parameters, Scalar, Unknowns
 
@@ -74,8 +74,8 @@ def take_census(model: Parameters, unknowns: Unknowns, chosen: ByAgeAndState) ->
     workers = working[:, None, None, None] * people.sum(axis=1)
     parents = jnp.einsum("a,ahtsn->tn", np.array(model.calendar.parent, dtype=float), people)
     parents /= parents.sum()
-    schooling = economy.education_law(model, economy.education_index(model, unknowns))
-    link = jnp.einsum("tn,jne->tje", parents, schooling) * economy.child_ability(model)[:, :, None]
+    schooling = equations.education_law(model, equations.education_index(model, unknowns))
+    link = jnp.einsum("tn,jne->tje", parents, schooling) * equations.child_ability(model)[:, :, None]
     return Census(
         people,
         savers,
@@ -88,7 +88,7 @@ def take_census(model: Parameters, unknowns: Unknowns, chosen: ByAgeAndState) ->
         low_education_share=ratio((model.education == 0).astype(float) @ by_type, population),
         unemployment_rate=ratio(workers[:, :, 1].sum(axis=(0, 1)), workers.sum(axis=(0, 1, 2))),
         ownership_rate=ratio(model.owned @ by_kind, population),
-        labour=jnp.sum(workers[:, :, 0] * economy.efficiency(model, unknowns.social_capital)[:, 0, :, 0, :, 0]),
+        labour=jnp.sum(workers[:, :, 0] * equations.efficiency(model, unknowns.social_capital)[:, 0, :, 0, :, 0]),
         parents=parents,
         link=link.reshape(len(link), -1),
     )
@@ -125,7 +125,7 @@ def budget(model: Parameters, unknowns: Unknowns, terms: Terms, census: Census, 
     years, price, rented = model.calendar.years, terms.opening.price, census.housing - census.owned_housing
     bequest_tax, local_share = model.bequest_tax * legacy.estates, model.bequest_tax_local_share
     # Pay before tax, less all that households receive, is the income tax less benefits and pensions.
-    pay = economy.wage(model, jnp.exp(unknowns.log_rate)) * census.labour
+    pay = equations.wage(model, jnp.exp(unknowns.log_rate)) * census.labour
     received = jnp.sum(census.people * terms.income[..., 0])
     interest_tax = model.population @ flows.interest_tax + legacy.interest_tax
     local = years * price * (model.owner_tax * census.owned_housing + model.landlord_tax * rented)

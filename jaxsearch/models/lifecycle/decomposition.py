@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsearch.models.lifecycle import economy
+from jaxsearch.models.lifecycle import equations
 from jaxsearch.models.lifecycle.accounts import ratio
-from jaxsearch.models.lifecycle.economy import ByState, Terms
-from jaxsearch.models.lifecycle.equilibrium import LifecycleSolution
+from jaxsearch.models.lifecycle.equations import ByState, Terms
 from jaxsearch.models.lifecycle.households import cash_at, decide, draw_status, expect, expect_status, thrifty
 from jaxsearch.models.lifecycle.parameters import ByAge, Parameters
+from jaxsearch.models.lifecycle.solve import LifecycleSolution
 
 
 def mean_wealth(model: Parameters, terms: Terms, solution: LifecycleSolution) -> Float[Array, "age type inherited"]:
@@ -34,7 +34,7 @@ def mean_wealth(model: Parameters, terms: Terms, solution: LifecycleSolution) ->
     expected = jax.lax.scan(thrifty(model, step), last, ages, reverse=True)[0][1]
     young = solution.distribution[:first]
     joint = jnp.einsum("htsnk,ahtsnj->atkj", draw_status(terms.employed_next, young[-1]), expected)
-    arrival = model.grid.dense(economy.inheritance_lottery(model, terms.opening.rate))
+    arrival = model.grid.dense(equations.inheritance_lottery(model, terms.opening.rate))
     before = jnp.sum(young * worth, axis=(1, 3, 4, 5))[:, :, None].repeat(nodes, axis=2)
     totals = jnp.concatenate([before, jnp.einsum("atkj,lkj->atl", joint, arrival)])
     return ratio(totals, solution.unknowns.type_shares[None, :, None])
@@ -48,7 +48,7 @@ def decompose(model: Parameters, terms: Terms, solution: LifecycleSolution) -> d
     unknowns, abilities = solution.unknowns, len(model.ability_levels)
     ability, place = unknowns.type_shares.reshape(abilities, -1).sum(axis=1), solution.period.census.parents.sum(axis=0)
     node = unknowns.type_shares @ unknowns.inheritance_law
-    schooling = economy.education_law(model, economy.education_index(model, unknowns))
+    schooling = equations.education_law(model, equations.education_index(model, unknowns))
     law = ability[:, None, None] * place[None, :, None] * schooling
     wealth = mean_wealth(model, terms, solution).reshape(-1, abilities, model.education_levels, len(node))
     by_type = wealth @ node

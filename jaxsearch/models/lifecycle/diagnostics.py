@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxsearch.errors import listing
-from jaxsearch.models.lifecycle.equilibrium import MASS_TOLERANCE, Period
 from jaxsearch.models.lifecycle.parameters import Parameters, years_of_schooling
+from jaxsearch.models.lifecycle.solve import MASS_TOLERANCE, Period
 
 OVERFLOW_LIMIT = 1e-4
 """The share of output that the top of the grid may cut off without a warning."""

@@ -6,15 +6,15 @@ from typing import Any
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Need, Study
-from jaxsearch.models.lifecycle import figures
-from jaxsearch.models.lifecycle.calibration import load_calibration
+from jaxsearch.models.lifecycle import report
+from jaxsearch.models.lifecycle.dynamics.stages import path_stages
+from jaxsearch.models.lifecycle.estimation import load_calibration
 from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
 from jaxsearch.models.lifecycle.households import MOST_STORED_STATES
 from jaxsearch.models.lifecycle.inputs import AGES, NEIGHBOURHOODS, Rows
 from jaxsearch.models.lifecycle.model import Lifecycle
-from jaxsearch.models.lifecycle.panel_tables import panel_tables, ranking_age
 from jaxsearch.models.lifecycle.settings import Estimate, Numerics, Params, Simulate
-from jaxsearch.models.lifecycle.transition import path_stages
+from jaxsearch.models.lifecycle.simulate.tables import panel_tables, ranking_age
 
 _FOR_ESTIMATION = ("targets", "weights")
 
@@ -72,8 +72,8 @@ FAMILY = Family(
         "simulate": Simulate,
     },
     load=_load,
-    report=figures.sections,
-    scenario_panels=figures.scenario_panels,
+    report=report.sections,
+    scenario_panels=report.scenario_panels,
     headline={
         "neighbourhoods": (
             "price",

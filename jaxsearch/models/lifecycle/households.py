@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxsearch.models.lifecycle.economy import ByState, Terms, by_place, by_type, entry_status
+from jaxsearch.models.lifecycle.equations import ByState, Terms, by_place, by_type, entry_status
 from jaxsearch.models.lifecycle.grid import Lottery
 from jaxsearch.models.lifecycle.parameters import Parameters, Scalar
 from jaxsearch.models.lifecycle.saving import UNAVAILABLE, Saving, choose_saving, crra

@@ -12,9 +12,9 @@ from jaxsearch.errors import InputError, listing
 from jaxsearch.models.core.model import Axes, Outcomes, evaluate_outcomes, solve
 from jaxsearch.models.lifecycle import diagnostics, outcomes
 from jaxsearch.models.lifecycle.decomposition import decompose
-from jaxsearch.models.lifecycle.economy import stationary_terms
-from jaxsearch.models.lifecycle.equilibrium import LifecycleSolution, stationary_equilibrium
+from jaxsearch.models.lifecycle.equations import stationary_terms
 from jaxsearch.models.lifecycle.parameters import Parameters, no_start
+from jaxsearch.models.lifecycle.solve import LifecycleSolution, stationary_equilibrium
 
 MAX_WEALTH_POINTS = 400
 # A neighbourhood this close to the quota, with a permit price this small, may be about to bind or to go slack.

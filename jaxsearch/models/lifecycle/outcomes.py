@@ -4,10 +4,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsearch.models.lifecycle import accounts, economy
-from jaxsearch.models.lifecycle.economy import Terms, by_kind, by_place
-from jaxsearch.models.lifecycle.equilibrium import LifecycleSolution, Period
+from jaxsearch.models.lifecycle import accounts, equations
+from jaxsearch.models.lifecycle.equations import Terms, by_kind, by_place
 from jaxsearch.models.lifecycle.parameters import Parameters, Unknowns, years_of_schooling
+from jaxsearch.models.lifecycle.solve import LifecycleSolution, Period
 
 Columns = dict[str, Array]
 
@@ -35,14 +35,14 @@ def aggregates(model: Parameters, unknowns: Unknowns, terms: Terms, period: Peri
     checks every budget at once.
     """
     census, legacy, rate = period.census, period.legacy, jnp.exp(unknowns.log_rate)
-    capital = economy.capital_per_worker(model, rate) * census.labour
+    capital = equations.capital_per_worker(model, rate) * census.labour
     output = model.total_factor_productivity * capital**model.capital_share * census.labour ** (1 - model.capital_share)
     uses = accounts.uses(model, unknowns, terms, census, period.flows, legacy)
     foreign = accounts.assets(model, legacy, terms.opening) - capital
     workers = census.people[np.flatnonzero(model.calendar.working)].sum(axis=(0, 1, 2, 4))
     found = uses | {
         "interest_rate": (1 + rate) ** (1 / model.calendar.years) - 1,
-        "wage": economy.wage(model, rate),
+        "wage": equations.wage(model, rate),
         "capital": capital,
         "labour": census.labour,
         "output": output,

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsearch.models.lifecycle.economy import ByState
+from jaxsearch.models.lifecycle.equations import ByState
 from jaxsearch.models.lifecycle.grid import Lottery
 from jaxsearch.models.lifecycle.parameters import Parameters
 

@@ -5,7 +5,7 @@ from typing import Literal, Self
 from pydantic import Field, PositiveFloat, model_validator
 
 from jaxsearch.inference.moments.problem import Optimizer
-from jaxsearch.models.core.fields import FieldSettings
+from jaxsearch.models.core.estimation.targets import FieldSettings
 from jaxsearch.settings import Settings
 
 

@@ -2,12 +2,12 @@
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
-from jaxsearch.models.mobility import figures
-from jaxsearch.models.mobility.career_tables import career_tables
-from jaxsearch.models.mobility.estimation import load_estimation
+from jaxsearch.models.mobility import report
+from jaxsearch.models.mobility.estimation.estimator import load_estimation
 from jaxsearch.models.mobility.inputs import load_parameters
 from jaxsearch.models.mobility.parameters import Numerics
 from jaxsearch.models.mobility.settings import Estimate, Params, Simulate
+from jaxsearch.models.mobility.simulate.tables import career_tables
 
 _FOR_ESTIMATION = ("flows", "wages", "industries", "spells", "clusters", "weights")
 
@@ -24,8 +24,8 @@ FAMILY = Family(
     tables=("cities", "pairs", *_FOR_ESTIMATION),
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
     load=_load,
-    report=figures.sections,
-    scenario_panels=figures.scenario_panels,
+    report=report.sections,
+    scenario_panels=report.scenario_panels,
     headline={
         "cities": (
             "population_share",

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes
+from jaxsearch.models.mobility.outcomes import GRID_DEFECT_LIMIT, MobilitySolution, steady_state
 from jaxsearch.models.mobility.parameters import MAX_COST_POINTS, MAX_VALUE_POINTS, Guess, Parameters
-from jaxsearch.models.mobility.solution import GRID_DEFECT_LIMIT, MobilitySolution, steady_state
-from jaxsearch.models.mobility.steady_state import TIE
+from jaxsearch.models.mobility.solve.steady_state import TIE
 
 PERCENTILES = (10, 25, 50, 75, 90)
 WAGE_SOURCES = ("local_ue", "local_ee", "migrant_ue", "migrant_ee")

@@ -6,7 +6,7 @@ from typing import Literal
 from pydantic import Field
 
 from jaxsearch.inference.moments import MomentSettings
-from jaxsearch.models.core.scenarios import Labels
+from jaxsearch.models.core.scenarios.changes import Labels
 from jaxsearch.models.mobility.parameters import Amenities
 from jaxsearch.settings import Settings
 

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.errors import InputError, listing
 from jaxsearch.models.core.model import Axes, Domain, key_columns, parameter
+from jaxsearch.models.mobility.estimation.sample import pack_left
 from jaxsearch.models.mobility.model import PERCENTILES, Mobility
+from jaxsearch.models.mobility.outcomes import MobilitySolution
 from jaxsearch.models.mobility.parameters import ByCity
-from jaxsearch.models.mobility.sample import pack_left
-from jaxsearch.models.mobility.solution import MobilitySolution
 from jaxsearch.numerics.hazard_spline import SplineTable
 
 BETA_SHAPES = ("offer_alpha", "offer_beta")

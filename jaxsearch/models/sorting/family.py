@@ -4,12 +4,12 @@ from functools import partial
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import EVERY_COUNTERFACTUAL, Inputs, OwnStage, Study
-from jaxsearch.models.sorting import figures
-from jaxsearch.models.sorting.estimation import SortingEstimator
+from jaxsearch.models.sorting import report
+from jaxsearch.models.sorting.dynamics.stages import cycle_stage, paths_stage, stability_stage
+from jaxsearch.models.sorting.estimation.estimator import SortingEstimator
 from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
 from jaxsearch.models.sorting.memory import needs
 from jaxsearch.models.sorting.settings import Estimate, Numerics, Params, Simulate
-from jaxsearch.models.sorting.stages import cycle_stage, paths_stage, stability_stage
 
 _FOR_ESTIMATION = ("targets", "weights")
 _PATHS = ("simulate.transition_periods", "simulate.impulse")
@@ -44,8 +44,8 @@ FAMILY = Family(
     sections={"params": Params, "numerics": Numerics, "estimate": Estimate, "simulate": Simulate},
     load=_load,
     later=("simulate", "data.shocks"),
-    report=figures.sections,
-    scenario_panels=figures.scenario_panels,
+    report=report.sections,
+    scenario_panels=report.scenario_panels,
     headline={
         "locations": (
             "population",

@@ -10,7 +10,7 @@ from jaxsearch.bounds import Bounds
 from jaxsearch.data.tables import Column, Schema
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.study import Inputs
-from jaxsearch.models.sorting.cycle import Sampling
+from jaxsearch.models.sorting.dynamics.cycle import Sampling
 from jaxsearch.models.sorting.memory import peak_bytes
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.parameters import TECHNOLOGY

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from jaxsearch.models.sorting.entry import Entry, Market
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.poaching import Cells, Poaching, job_values
+from jaxsearch.models.sorting.solve.poaching import Cells, Poaching, job_values
 from jaxsearch.models.sorting.values import Shares
 from jaxsearch.numerics.ladder import ramp, step
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxsearch.models.core.study import Need
-from jaxsearch.models.sorting.cycle import BLOCK, Sampling
+from jaxsearch.models.sorting.dynamics.cycle import BLOCK, Sampling
 
 # Anderson acceleration keeps two histories of 20 iterates, and a few more.
 _ITERATES = 48

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes, evaluate_outcomes
-from jaxsearch.models.sorting.cycle import SERIES, STATISTICS, Sampling, simulate
+from jaxsearch.models.sorting.dynamics.cycle import SERIES, STATISTICS, Sampling, simulate
+from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.outcomes import steady_outcomes
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.shocks import draw_histories
-from jaxsearch.models.sorting.steady_state import SteadyState, solve_steady_state
+from jaxsearch.models.sorting.solve.steady_state import SteadyState, solve_steady_state
 
 
 class Histories(NamedTuple):

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from jaxsearch.inference.moments.problem import Optimizer
-from jaxsearch.models.core.fields import FieldSettings
+from jaxsearch.models.core.estimation.targets import FieldSettings
 from jaxsearch.settings import Settings
 
 Production = Literal["quadratic", "cobb_douglas"]

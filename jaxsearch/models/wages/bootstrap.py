@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, resampling_weights, summarise_draws
-from jaxsearch.inference.worker_effects import Reweighting, WorkerFit
+from jaxsearch.inference.linear.worker_effects import Reweighting, WorkerFit
 from jaxsearch.models.core.study import Fit, Frames, Resampler
 from jaxsearch.models.wages.first_stage import AREA
 from jaxsearch.models.wages.inputs import Data

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.inference.worker_effects import WorkerFit
+from jaxsearch.inference.linear.worker_effects import WorkerFit
 from jaxsearch.models.wages.first_stage import AGE_TERMS, AREA, INDUSTRY, Estimated
 from jaxsearch.models.wages.inputs import Data
 from jaxsearch.models.wages.second_stage import Baseline

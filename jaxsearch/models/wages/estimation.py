@@ -12,8 +12,8 @@ from pydantic import ValidationError
 from jaxsearch import progress
 from jaxsearch.data.tables import Source
 from jaxsearch.errors import ConvergenceError, InputError
-from jaxsearch.inference.limited_mobility import sorting_moments
-from jaxsearch.inference.worker_effects import WorkerFit
+from jaxsearch.inference.linear.limited_mobility import sorting_moments
+from jaxsearch.inference.linear.worker_effects import WorkerFit
 from jaxsearch.models.core.study import Arrays, Estimator, Stage, Study
 from jaxsearch.models.wages import decomposition, tables
 from jaxsearch.models.wages.bootstrap import WageFit

@@ -2,7 +2,7 @@
 
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
-from jaxsearch.models.wages import figures
+from jaxsearch.models.wages import report
 from jaxsearch.models.wages.estimation import load_study
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params
 
@@ -16,7 +16,7 @@ FAMILY = Family(
     tables=("panel", "cells", "areas"),
     sections={"params": Params, "estimate": Estimate, "bootstrap": Bootstrap},
     load=_load,
-    report=figures.sections,
+    report=report.sections,
     compared=lambda tables: {
         name: tables[name] for name in ("second_stage", "coefficients", "fit", "second_stage_fit") if name in tables
     },

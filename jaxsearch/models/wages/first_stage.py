@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.sparse_design import Design, LinearFit, RankError, Term, least_squares
-from jaxsearch.inference.worker_effects import WorkerFit, fit_workers, worker_means
+from jaxsearch.inference.linear.sparse_design import Design, LinearFit, RankError, Term, least_squares
+from jaxsearch.inference.linear.worker_effects import WorkerFit, fit_workers, worker_means
 from jaxsearch.models.wages.inputs import Data
 from jaxsearch.models.wages.panel import Panel
 from jaxsearch.models.wages.sample import Layout, compact

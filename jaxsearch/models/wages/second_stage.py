@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.second_stage import Equation, Slopes
-from jaxsearch.inference.sparse_design import LinearFit
+from jaxsearch.inference.linear.second_stage import Equation, Slopes
+from jaxsearch.inference.linear.sparse_design import LinearFit
 from jaxsearch.models.wages.first_stage import AREA
 from jaxsearch.models.wages.inputs import Data
 from jaxsearch.models.wages.sample import Layout

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy import sparse, special
 
-from jaxsearch.inference.sparse_design import Design
+from jaxsearch.inference.linear.sparse_design import Design
 from jaxsearch.models.wages.first_stage import AREA, INDUSTRY, Estimated
 
 _CRITICAL = special.ndtri(0.975)

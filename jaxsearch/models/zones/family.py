@@ -5,15 +5,15 @@ from collections.abc import Iterator
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Need, Study
-from jaxsearch.models.zones import figures
-from jaxsearch.models.zones.before import EARLIER_TABLES
-from jaxsearch.models.zones.estimation import WorkerEstimator
-from jaxsearch.models.zones.evaluation import EVALUATION_INPUTS, FIRM_INPUTS, Steps
+from jaxsearch.models.zones import report
+from jaxsearch.models.zones.estimation.estimator import WorkerEstimator
+from jaxsearch.models.zones.evaluation.pre_policy import EARLIER_TABLES
+from jaxsearch.models.zones.evaluation.stages import EVALUATION_INPUTS, FIRM_INPUTS, Steps
 from jaxsearch.models.zones.inputs import MODEL_TABLES, check_earners, read_model
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import Numerics, Params
 from jaxsearch.models.zones.settings import Agglomeration, Estimate, Evaluation, Simulate
-from jaxsearch.models.zones.simulation import simulated_tables
+from jaxsearch.models.zones.simulate import simulated_tables
 
 _FIRMS_ONLY = {
     *("corporate_tax", "business_tax", "relief_schedule", "size_cap", "profit_cap", "business_cap", "cap_smoothing"),
@@ -74,8 +74,8 @@ FAMILY = Family(
         "simulate": Simulate,
     },
     load=_load,
-    report=figures.sections,
-    scenario_panels=figures.scenario_panels,
+    report=report.sections,
+    scenario_panels=report.scenario_panels,
     headline={"markets": ("centre_unemployment_rate", "zone_unemployment_rate", "zone_population", "zone_firms")},
     simulate=simulated_tables,
     later=("simulate", *FIRM_INPUTS, *EVALUATION_INPUTS),

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsearch.models.zones.flows import ByJob
 from jaxsearch.models.zones.parameters import Parameters
-from jaxsearch.numerics.newton import Linearisation, find_root
+from jaxsearch.numerics.solvers.newton import Linearisation, find_root
 
 TAXES = ("payroll", "corporate", "business")
 CLAIMS = (np.arange(8)[:, None] >> np.arange(3)) & 1

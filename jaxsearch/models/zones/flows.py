@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 
 from jaxsearch.models.zones.parameters import Parameters, shares
 from jaxsearch.models.zones.residence import appeal, moving_costs, with_effects
-from jaxsearch.numerics.dominant import solve_dominant
+from jaxsearch.numerics.linear.dominant import solve_dominant
 
 ByState = Float[Array, "... residence state"]
 ByJob = Float[Array, "... workplace bin"]

@@ -14,8 +14,8 @@ from jaxsearch.data.tables import Column, Schema, Source, Table
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.model import Axes
 from jaxsearch.models.core.study import Inputs
-from jaxsearch.models.zones import histories
-from jaxsearch.models.zones.histories import Histories
+from jaxsearch.models.zones.estimation import histories
+from jaxsearch.models.zones.estimation.histories import Histories
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import LOCATIONS, PLACES, ROUTES, STATUSES, Numerics, Params
 

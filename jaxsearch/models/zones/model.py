@@ -13,14 +13,14 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes, Solution, evaluate_outcomes
-from jaxsearch.models.zones import likelihood
-from jaxsearch.models.zones.earnings import invert_earnings, kernel_earnings
+from jaxsearch.models.zones.estimation import likelihood
+from jaxsearch.models.zones.estimation.earnings import invert_earnings, kernel_earnings
+from jaxsearch.models.zones.estimation.histories import explain_impossible
 from jaxsearch.models.zones.firms import Firms, choose_by_type
 from jaxsearch.models.zones.flows import Workers, cells, each_cell, implied_productivity, steady_state
-from jaxsearch.models.zones.histories import explain_impossible
 from jaxsearch.models.zones.parameters import Parameters, shares
-from jaxsearch.models.zones.posting import Industry, at_choices, solve_sizes
 from jaxsearch.models.zones.residence import invert_moves
+from jaxsearch.models.zones.solve import Industry, at_choices, solve_sizes
 
 _CELL = ("market", "skill")
 _LEAK = 0.01

@@ -15,7 +15,7 @@ from pydantic import Field
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.model import Axes, Model, parameter
-from jaxsearch.models.zones.spells import Spells
+from jaxsearch.models.zones.estimation.spells import Spells
 from jaxsearch.settings import Settings
 
 OfferSource = Literal["given", "from_earnings", "posted"]

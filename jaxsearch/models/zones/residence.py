@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsearch.models.zones.parameters import Parameters
-from jaxsearch.numerics.fixed_point import FixedPoint
-from jaxsearch.numerics.newton import Linearisation, find_root
+from jaxsearch.numerics.solvers.fixed_point import FixedPoint
+from jaxsearch.numerics.solvers.newton import Linearisation, find_root
 
 _BETWEEN = np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 0]])
 _OUTSIDE = np.array([[0.0, 0, 1], [0, 0, 1], [1, 1, 0]])

@@ -4,8 +4,8 @@ from typing import Literal
 
 from pydantic import Field
 
+from jaxsearch.inference.bayes.mcmc import SamplerSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
-from jaxsearch.inference.mcmc import SamplerSettings
 from jaxsearch.settings import Settings
 
 Term = Literal["firm_share", "unemployment_rate", "distance", "neighbourhood_effect", "agglomeration"]

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT
-from jaxsearch.models.hedonic.likelihood import parameter_values
+from jaxsearch.models.hedonic.equations import Primitives
+from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT
+from jaxsearch.models.hedonic.estimation.likelihood import parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Numerics, Simulate
-from jaxsearch.models.hedonic.simulation import ATTRIBUTES, draw_survey, synthetic_entrants
-from jaxsearch.models.hedonic.tenant import Primitives
+from jaxsearch.models.hedonic.simulate import ATTRIBUTES, draw_survey, synthetic_entrants
 from jaxsearch.prepare.prepared import Prepared, config_text
 
 TRUTH: dict[str, Any] = {

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from jaxsearch.data.geography import dissimilarity, great_circle_km
 from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.models.core.model import key_columns
-from jaxsearch.models.mobility.aggregates import wage_deviation
+from jaxsearch.models.mobility.estimation.aggregates import wage_deviation
+from jaxsearch.models.mobility.estimation.parametrisation import CITY_PARAMETERS, STATUSES, Specification
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.parameters import Numerics
-from jaxsearch.models.mobility.parametrisation import CITY_PARAMETERS, STATUSES, Specification
 from jaxsearch.prepare.prepared import Prepared, config_text
 
 WORKERS, YEARS = 384_114, 6

@@ -7,11 +7,11 @@ import pandas as pd
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.sorting.cycle import STATISTICS, Sampling
+from jaxsearch.models.sorting.dynamics.cycle import STATISTICS, Sampling
+from jaxsearch.models.sorting.dynamics.shocks import draw_histories
+from jaxsearch.models.sorting.dynamics.stages import run_cycle
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.settings import Numerics
-from jaxsearch.models.sorting.shocks import draw_histories
-from jaxsearch.models.sorting.stages import run_cycle
 from jaxsearch.prepare.prepared import Prepared, config_text
 from jaxsearch.prepare.synthetic.sorting_economies import CITIES
 

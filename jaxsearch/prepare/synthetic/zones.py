@@ -15,7 +15,7 @@ from jaxsearch.models.core.model import key_columns, solve
 from jaxsearch.models.zones.model import Zones, ZonesSolution
 from jaxsearch.models.zones.parameters import Numerics
 from jaxsearch.models.zones.settings import Simulate
-from jaxsearch.models.zones.simulation import draw_firms, draw_moves, draw_spells
+from jaxsearch.models.zones.simulate import draw_firms, draw_moves, draw_spells
 from jaxsearch.prepare.prepared import Prepared, config_text
 from jaxsearch.prepare.synthetic import zones_printed as printed
 

@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxsearch.inference.regression import regress
-from jaxsearch.inference.wild import WildBootstrap, wild_weights
-from jaxsearch.models.border.designs import DESIGNS, Specification
+from jaxsearch.inference.linear.regression import regress
+from jaxsearch.inference.linear.wild import WildBootstrap, wild_weights
 from jaxsearch.models.border.inputs import BorderData
 from jaxsearch.models.border.sample import build_sample, retained_pairs
+from jaxsearch.models.border.settings import DESIGNS, Specification
 from jaxsearch.prepare.synthetic.border import EMPLOYMENT_SHARE_SLOPE, synthetic_border
 
 DATA = synthetic_border(1)

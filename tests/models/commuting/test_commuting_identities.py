@@ -15,7 +15,7 @@ from jaxsearch.models.commuting.inversion import CrossSection, employment_probab
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.shutdown import wage_limits
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.core.scenarios import Change, Edits, derivative_tables
+from jaxsearch.models.core.scenarios.changes import Change, Edits, derivative_tables
 from tests.baselines.commuting import as_numpy, damped_iteration, exact_hat_flows
 from tests.support import CASES, copy_case
 

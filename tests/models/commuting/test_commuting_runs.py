@@ -13,12 +13,12 @@ import jaxsearch
 from jaxsearch import cli
 from jaxsearch.data.tables import Source
 from jaxsearch.inference.bootstrap import replication_generator
-from jaxsearch.models.commuting.estimation import ShapeEstimator
+from jaxsearch.models.commuting.estimation.estimator import ShapeEstimator
+from jaxsearch.models.commuting.estimation.shape import equal_shape_test
 from jaxsearch.models.commuting.inputs import read_data
 from jaxsearch.models.commuting.parameters import Numerics
 from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params
-from jaxsearch.models.commuting.shape import equal_shape_test
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.prepare.synthetic.commuting import draw_tables, prepare_synthetic, synthetic_zones

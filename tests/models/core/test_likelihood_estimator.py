@@ -12,7 +12,7 @@ from jaxsearch.bounds import POSITIVE
 from jaxsearch.inference.bootstrap import BootstrapSettings, replication_generator
 from jaxsearch.inference.likelihood import FirstStep, LikelihoodSettings
 from jaxsearch.inference.parameters import Parameter
-from jaxsearch.models.core.likelihood_estimator import Likelihood, LikelihoodEstimator, Observations
+from jaxsearch.models.core.estimation.likelihood import Likelihood, LikelihoodEstimator, Observations
 from jaxsearch.models.core.model import Model, Outcomes, Solution, parameter
 from jaxsearch.models.core.study import Inputs
 

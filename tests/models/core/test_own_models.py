@@ -13,8 +13,8 @@ from scipy.stats import lognorm
 import jaxsearch
 from jaxsearch import FixedPointModel, InputError, Outcomes, parameter
 from jaxsearch.cli import main
-from jaxsearch.runner import store
 from jaxsearch.runner.examples import copy_example
+from jaxsearch.runner.store import writer
 from tests.support import ROOT, edit_table, own_model
 
 TRUTH = [0.3, 0.4, 0.5, 1.0, 1.1, 1.3, 0.25, 0.02]
@@ -149,7 +149,7 @@ def test_mistakes_are_named(file, old, new, words, tmp_path):
 )
 def test_a_full_disk_or_ctrl_c_keeps_finished_work(trouble, status, words, results, tmp_path, monkeypatch, capsys):
     copy_example("own/mccall", tmp_path)
-    write, arguments = store.write_whole, ["run", str(tmp_path / "config.toml"), "--quiet"]
+    write, arguments = writer.write_whole, ["run", str(tmp_path / "config.toml"), "--quiet"]
 
     def fail_at_the_third_chunk(path, content):
         if path.name.startswith("000016"):
@@ -157,7 +157,7 @@ def test_a_full_disk_or_ctrl_c_keeps_finished_work(trouble, status, words, resul
         write(path, content)
 
     with monkeypatch.context() as patch:
-        patch.setattr(store, "write_whole", fail_at_the_third_chunk)
+        patch.setattr(writer, "write_whole", fail_at_the_third_chunk)
         assert main(arguments) == status
     assert words in capsys.readouterr().err
     stopped = jaxsearch.load_results(tmp_path / "results")

@@ -12,8 +12,8 @@ from scipy.special import expit
 
 import jaxsearch
 from jaxsearch import FixedPointModel, InputError, Outcomes, parameter
-from jaxsearch.models.core.custom import stability
 from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.own.model import stability
 
 
 class Agglomeration(FixedPointModel):
@@ -144,7 +144,7 @@ def test_a_bellman_equation_is_solved_and_differentiated_at_a_discount_factor_of
 
 
 def test_a_derivative_too_large_for_a_dense_solve_is_found_by_gmres(monkeypatch):
-    monkeypatch.setattr("jaxsearch.numerics.fixed_point.LARGEST_DENSE", 0)
+    monkeypatch.setattr("jaxsearch.numerics.solvers.fixed_point.LARGEST_DENSE", 0)
     rates = np.linspace(0.5, 0.9999, 100)
     slope = jax.jit(jax.grad(lambda constant: linear(np.diag(rates), constant).solve().value.sum()))(np.ones(100))
     np.testing.assert_allclose(slope, 1 / (1 - rates), rtol=1e-7)

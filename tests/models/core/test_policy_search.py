@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import jaxsearch
 from jaxsearch import ConvergenceError, InputError
-from jaxsearch.models.core.scenarios import Change
-from jaxsearch.numerics.constrained import maximise
+from jaxsearch.models.core.scenarios.changes import Change
+from jaxsearch.numerics.optimise.constrained import maximise
 from jaxsearch.runner.examples import copy_example
 from tests.support import grid_search, own_model
 

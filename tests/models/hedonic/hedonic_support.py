@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import pandas as pd
 
-from jaxsearch.models.hedonic.likelihood import parameter_values
+from jaxsearch.models.hedonic.estimation.likelihood import parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
-from jaxsearch.models.hedonic.simulation import ATTRIBUTES
+from jaxsearch.models.hedonic.simulate import ATTRIBUTES
 from jaxsearch.prepare.synthetic.hedonic import TRUTH
 from tests.support import CASES
 

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsearch
 from jaxsearch.inference.likelihood import estimate_likelihood
-from jaxsearch.models.hedonic.estimation import fit_tables, likelihood_problem, rough_values
+from jaxsearch.models.hedonic.estimation.estimator import fit_tables, likelihood_problem, rough_values
 from jaxsearch.models.hedonic.settings import Estimate
 from jaxsearch.prepare.synthetic.hedonic import synthetic_survey
 from tests.models.hedonic.hedonic_support import build, vector

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.hedonic.estimation import FREE_BY_DEFAULT
-from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
-from jaxsearch.models.hedonic.tenant import _choose
+from jaxsearch.models.hedonic.equations import _choose
+from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT
+from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.prepare.synthetic.hedonic import TRUTH
 from tests.baselines.hedonic import as_numpy, entry_value, log_likelihoods, value_and_gradient
 from tests.models.hedonic.hedonic_support import build, case_survey, vector

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.hedonic.likelihood import HedonicLikelihood, parameter_values
+from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.settings import Simulate
-from jaxsearch.models.hedonic.simulation import simulate
+from jaxsearch.models.hedonic.simulate import simulate
 from jaxsearch.prepare.synthetic.hedonic import TRUTH, synthetic_survey
 from tests.baselines.hedonic import as_numpy, log_likelihoods
 from tests.models.hedonic.hedonic_support import build, case_survey, vector

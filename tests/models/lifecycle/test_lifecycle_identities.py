@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.scenarios import Change, Edits
+from jaxsearch.models.core.scenarios.changes import Change, Edits
 from jaxsearch.models.lifecycle import outcomes
-from jaxsearch.models.lifecycle.equilibrium import first_guess
-from jaxsearch.models.lifecycle.panel import simulate_generations
-from jaxsearch.models.lifecycle.panel_tables import panel_tables
 from jaxsearch.models.lifecycle.settings import Simulate
+from jaxsearch.models.lifecycle.simulate.panel import simulate_generations
+from jaxsearch.models.lifecycle.simulate.tables import panel_tables
+from jaxsearch.models.lifecycle.solve import first_guess
 from tests.baselines.lifecycle import as_numpy, solve_numpy
 from tests.models.lifecycle.economies import assert_same, changed, solved
 

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.lifecycle.calibration import band_weights
+from jaxsearch.models.lifecycle.estimation import band_weights
 from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.prepare.synthetic.lifecycle import synthetic_ages, synthetic_neighbourhoods

@@ -3,7 +3,7 @@ import pytest
 
 import jaxsearch
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.lifecycle.path import solve_path
+from jaxsearch.models.lifecycle.dynamics.path import solve_path
 from tests.models.lifecycle.economies import changed, solved
 from tests.support import copy_case
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 
-from jaxsearch.models.mobility.career_tables import career_tables
-from jaxsearch.models.mobility.careers import simulate_careers
 from jaxsearch.models.mobility.settings import Simulate
+from jaxsearch.models.mobility.simulate.careers import simulate_careers
+from jaxsearch.models.mobility.simulate.tables import career_tables
 from tests.models.mobility.economies import given_benefits
 
 WORKERS = 60_000

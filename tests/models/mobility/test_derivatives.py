@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxsearch.models.core.scenarios import Change, Edits, counterfactual_tables, derivative_tables
+from jaxsearch.models.core.scenarios.changes import Change, Edits, counterfactual_tables, derivative_tables
 from tests.models.mobility.economies import economy, given_benefits
 
 CLOSURES = {

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import integrate, optimize, stats
 
 from jaxsearch import InputError, Mobility
-from jaxsearch.models.core.refinement import refine_levels
+from jaxsearch.models.core.grids import refine_levels
 from jaxsearch.models.mobility.parameters import Numerics
 from tests.baselines import mobility as baseline
 from tests.models.mobility.economies import economy, given_benefits, random_parameters

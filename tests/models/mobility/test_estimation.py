@@ -8,8 +8,8 @@ import pytest
 import jaxsearch
 from jaxsearch import InputError
 from jaxsearch.inference.bootstrap import replication_generator
-from jaxsearch.models.mobility.career_tables import career_tables
 from jaxsearch.models.mobility.settings import Simulate
+from jaxsearch.models.mobility.simulate.tables import career_tables
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.job import Job
 from tests.models.mobility.economies import CITIES, economy

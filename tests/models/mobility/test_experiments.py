@@ -7,7 +7,7 @@ import pytest
 import jaxsearch
 from experiments.schmutz_sidibe.printed import prepare_printed
 from jaxsearch.cli import main
-from jaxsearch.models.core.scenarios import Change, Edits, counterfactual_tables
+from jaxsearch.models.core.scenarios.changes import Change, Edits, counterfactual_tables
 from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
 from jaxsearch.results import table_text
 from jaxsearch.runner.examples import bundled

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxsearch.data.tables import Table, read_table
 from jaxsearch.errors import InputError
-from jaxsearch.models.mobility.spells import SPELLS, count_spells
+from jaxsearch.models.mobility.estimation.spells import SPELLS, count_spells
 
 CITIES = ["Paris", "Lyon", "Lille"]
 COLUMNS = ["worker", "employer", "city", "start", "end", "wage"]

@@ -82,7 +82,7 @@ def test_a_search_that_stalls_with_runaway_rates_tries_no_finer_grid_and_names_t
     sections = 'max_rounds = 1\nfixed = { "offer_rate_employed[002]" = 0.8 }'
     config = copy_case("mobility-estimate", tmp_path, sections)
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("jaxsearch.models.core.search_estimator._further_steps", only_at_the_start)
+        patch.setattr("jaxsearch.models.core.estimation.search._further_steps", only_at_the_start)
         with pytest.raises(ConvergenceError, match='offers = "spline"'):
             jaxsearch.run(config, tmp_path / "out", progress=False)
     assert any(

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from jaxsearch import InputError
-from jaxsearch.models.core.refinement import finer_by
-from jaxsearch.models.core.scenarios import Change, Edits
-from jaxsearch.models.mobility.careers import simulate_careers
+from jaxsearch.models.core.grids import finer_by
+from jaxsearch.models.core.scenarios.changes import Change, Edits
 from jaxsearch.models.mobility.settings import Simulate
+from jaxsearch.models.mobility.simulate.careers import simulate_careers
 from jaxsearch.models.mobility.spline_offers import place_knots
 from tests.models.mobility.economies import economy, spline_economy
 from tests.models.mobility.test_derivatives import difference, direction, summary

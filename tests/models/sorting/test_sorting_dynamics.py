@@ -6,11 +6,11 @@ import pytest
 from scipy.optimize import root
 
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.sorting.cycle import Sampling, simulate
+from jaxsearch.models.sorting.dynamics.cycle import Sampling, simulate
+from jaxsearch.models.sorting.dynamics.shocks import draw_histories
+from jaxsearch.models.sorting.dynamics.stages import run_cycle, run_transition
 from jaxsearch.models.sorting.market import run_period
-from jaxsearch.models.sorting.shocks import draw_histories
-from jaxsearch.models.sorting.stages import run_cycle, run_transition
-from jaxsearch.models.sorting.steady_state import steady_rules
+from jaxsearch.models.sorting.solve.steady_state import steady_rules
 from jaxsearch.models.sorting.values import payoffs
 from tests.baselines.sorting import Economy, moments
 

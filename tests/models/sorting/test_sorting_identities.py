@@ -12,7 +12,7 @@ import jaxsearch
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.settings import Numerics
-from jaxsearch.models.sorting.stability import from_other_starts, same_state, stability
+from jaxsearch.models.sorting.solve.stability import from_other_starts, same_state, stability
 from jaxsearch.prepare.synthetic.sorting_economies import lise_robin
 from tests.baselines.sorting import Economy
 from tests.support import CASES

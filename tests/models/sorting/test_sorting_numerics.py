@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxsearch.models.sorting.noise import Noise
-from jaxsearch.models.sorting.poaching import Poaching
-from jaxsearch.models.sorting.targets import Target
-from jaxsearch.numerics.relaxation import relax
+from jaxsearch.models.sorting.estimation.noise import Noise
+from jaxsearch.models.sorting.estimation.targets import Target
+from jaxsearch.models.sorting.solve.poaching import Poaching
+from jaxsearch.numerics.solvers.relaxation import relax
 from jaxsearch.numerics.trend import hp_cycle
 from tests.baselines.sorting import Economy, moments
 

@@ -10,8 +10,8 @@ from pandas.testing import assert_frame_equal
 from experiments.combes_duranton_gobillon.run import monte_carlo
 from jaxsearch.data.tables import Source
 from jaxsearch.inference.bootstrap import replication_generator, summarise_draws
-from jaxsearch.inference.limited_mobility import sorting_moments
-from jaxsearch.inference.worker_effects import fit_workers
+from jaxsearch.inference.linear.limited_mobility import sorting_moments
+from jaxsearch.inference.linear.worker_effects import fit_workers
 from jaxsearch.models.wages.bootstrap import WageFit
 from jaxsearch.models.wages.estimation import estimate_wages
 from jaxsearch.models.wages.first_stage import AREA, first_stage

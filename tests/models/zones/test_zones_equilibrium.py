@@ -10,7 +10,7 @@ from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.zones.firms import Firms
 from jaxsearch.models.zones.model import by_person
 from jaxsearch.models.zones.settings import Simulate
-from jaxsearch.models.zones.simulation import draw_spells
+from jaxsearch.models.zones.simulate import draw_spells
 from tests.baselines import zones as baseline
 from tests.models.zones.zones_support import case_frames, case_model, changed, cities
 

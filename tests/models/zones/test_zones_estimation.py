@@ -7,9 +7,9 @@ import pytest
 import jaxsearch
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.zones.parametrisation import WorkerLikelihood
+from jaxsearch.models.zones.estimation.parametrisation import WorkerLikelihood
 from jaxsearch.models.zones.settings import Simulate
-from jaxsearch.models.zones.simulation import draw_moves, draw_spells
+from jaxsearch.models.zones.simulate import draw_moves, draw_spells
 from jaxsearch.prepare.synthetic.zones import model_tables
 from tests.models.zones.zones_support import SHAPES, changed, cities, run_tables
 from tests.support import ROOT, copy_case, edit_table

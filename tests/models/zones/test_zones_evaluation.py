@@ -12,14 +12,14 @@ from jaxsearch.data.tables import read_table
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.study import principal_steps
-from jaxsearch.models.zones import firm_panel
-from jaxsearch.models.zones.agglomeration import estimate_agglomeration
-from jaxsearch.models.zones.before import Earlier, before_and_after, firm_flows
-from jaxsearch.models.zones.determinants import determinant_tables, fit_determinants, pair_terms
+from jaxsearch.models.zones.evaluation import firm_panel
+from jaxsearch.models.zones.evaluation.agglomeration import estimate_agglomeration
+from jaxsearch.models.zones.evaluation.determinants import determinant_tables, fit_determinants, pair_terms
+from jaxsearch.models.zones.evaluation.multiplier import firm_multiplier
+from jaxsearch.models.zones.evaluation.pre_policy import Earlier, before_and_after, firm_flows
 from jaxsearch.models.zones.flows import implied_productivity
-from jaxsearch.models.zones.multiplier import firm_multiplier
 from jaxsearch.models.zones.settings import Agglomeration, Evaluation, Simulate
-from jaxsearch.models.zones.simulation import draw_firms, firm_choices
+from jaxsearch.models.zones.simulate import draw_firms, firm_choices
 from tests.models.zones.zones_support import case_model, changed, cities
 
 FIRMS = {"firm_types": ("large", "small"), "productivity": [3.6, 2.2], "mass": [120, 190], "capital_scale": 2}

@@ -9,7 +9,7 @@ from jaxsearch.models.core.model import solve
 from jaxsearch.models.zones.inputs import read_model, zones_from_frames
 from jaxsearch.models.zones.model import by_person
 from jaxsearch.models.zones.settings import Simulate
-from jaxsearch.models.zones.simulation import draw_spells
+from jaxsearch.models.zones.simulate import draw_spells
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.job import Job
 from tests.baselines import zones as baseline

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 import jaxsearch
+from jaxsearch.models.zones.estimation.parametrisation import wage_basis
 from jaxsearch.models.zones.inputs import read_model
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import Numerics
-from jaxsearch.models.zones.parametrisation import wage_basis
 from jaxsearch.prepare.prepared import config_text
 from jaxsearch.runner.config import read_config
 from tests.support import CASES

@@ -1,0 +1,1 @@
+"""Markov chain Monte Carlo, its diagnostics, and the posterior mode."""

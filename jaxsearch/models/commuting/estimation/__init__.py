@@ -1,0 +1,1 @@
+"""Estimating the Fréchet shape, and the bootstrap of what follows from it."""

@@ -1,0 +1,1 @@
+"""The estimators that models share: moments, maximum likelihood and MCMC."""

@@ -1,0 +1,1 @@
+"""Counterfactuals, derivatives and policy search, for any model."""

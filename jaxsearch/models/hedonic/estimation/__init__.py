@@ -1,0 +1,1 @@
+"""Estimating the hedonic model by maximum likelihood."""

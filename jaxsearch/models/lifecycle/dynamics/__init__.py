@@ -1,0 +1,1 @@
+"""Paths with perfect foresight between stationary equilibria."""

@@ -1,0 +1,1 @@
+"""Simulated lives, and the tables made of them."""

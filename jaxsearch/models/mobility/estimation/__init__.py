@@ -1,0 +1,1 @@
+"""Estimating the mobility model by moments, from aggregates or from spells."""

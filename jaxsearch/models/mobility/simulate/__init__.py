@@ -1,0 +1,1 @@
+"""Simulated careers, and the tables made of them."""

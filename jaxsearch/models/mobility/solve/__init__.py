@@ -1,0 +1,1 @@
+"""Solving the mobility model's equations on a grid of job values."""

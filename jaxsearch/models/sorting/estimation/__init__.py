@@ -1,0 +1,1 @@
+"""Estimating the sorting model by simulated moments."""

@@ -1,0 +1,1 @@
+"""Step 1 of the evaluation: the workers' rates, from their histories."""

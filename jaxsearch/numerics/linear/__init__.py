@@ -1,0 +1,1 @@
+"""Linear systems of special kinds, and Markov chains."""

@@ -1,0 +1,1 @@
+"""Optimisation under bounds and constraints."""

@@ -1,0 +1,1 @@
+"""The results folder: writing it, and deciding what an edit outdates."""
