@@ -71,7 +71,7 @@ def steady_state(model: Parameters) -> MobilitySolution:
     values = solve_values(model, Offers(model))
     ladder = Ladder(values.bellman, values.wage)
     found = fixed_point(
-        ladder.update, ladder.first_state(), tolerance=numerics.tolerance, max_iterations=numerics.max_iterations
+        ladder.update, ladder.initial_state(), tolerance=numerics.tolerance, max_iterations=numerics.max_iterations
     )
     jobs, stocks = found.value[0], ladder.stocks(*found.value)
     parts = jax.vmap(ladder.jobs_from, (0, None))(jnp.stack(ladder.contacts(jobs, stocks)), stocks.growth)

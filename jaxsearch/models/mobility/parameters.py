@@ -58,35 +58,35 @@ class Parameters(Model):
     """The primitives of a system of cities. Scalars are repeated over cities and pairs."""
 
     discount_rate: Float[Array, ""] = parameter(bounds=POSITIVE)
-    """r."""
+    """The rate r at which workers discount the future."""
     wage_floor: Float[Array, ""] = parameter()
     """The bottom of the support of offers."""
     wage_ceiling: Float[Array, ""] = parameter()
     """The top of the support of offers."""
     offer_rate_unemployed: ByCity = parameter("city", bounds=POSITIVE)
-    """lambda^u: the rate at which the city's offers reach its own unemployed."""
+    """The rate lambda^u at which the city's offers reach its own unemployed."""
     offer_rate_employed: ByCity = parameter("city", bounds=NON_NEGATIVE)
-    """lambda^e: the same for its employed."""
+    """The rate lambda^e at which they reach its own employed."""
     separation_rate: ByCity = parameter("city", bounds=POSITIVE)
-    """delta."""
+    """The rate delta at which the city's jobs end in a layoff."""
     offer_alpha: ByCity = parameter("city", bounds=POSITIVE)
     """The first shape of the beta distribution of offers, equation 13."""
     offer_beta: ByCity = parameter("city", bounds=POSITIVE)
-    """Its second shape."""
+    """The second shape of the beta distribution of offers."""
     minimum_wage: ByCity = parameter("city", bounds=NON_NEGATIVE)
     """An offer below it is void."""
     benefit: ByCity = parameter("city")
-    """b. It is read where `benefit_given`, and implied elsewhere."""
+    """The income b of the unemployed. It is read where `benefit_given`, and implied elsewhere."""
     reservation_wage: ByCity = parameter("city")
-    """phi. Where `benefit_given` it is only the solver's first guess."""
+    """The wage phi at which a local job is worth as much as unemployment. Where `benefit_given`, only a guess."""
     amenity: ByCity = parameter("city")
-    """gamma. It is not read when amenities are equalized."""
+    """The yearly worth gamma of living in the city. It is not read when amenities are equalized."""
     search_efficiency_unemployed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
-    """s^u: the share of the destination's offer rate that reaches the origin's unemployed."""
+    """The share s^u of the destination's offer rate that reaches the origin's unemployed."""
     search_efficiency_employed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
-    """s^e: the same for the origin's employed."""
+    """The share s^e that reaches the origin's employed."""
     moving_cost: ByPair = parameter(*_PAIR, bounds=NON_NEGATIVE, fixed_diagonal=True)
-    """c, paid once, in the unit of yearly wages."""
+    """The cost c of a move, paid once, in the unit of yearly wages."""
     subsidy_rate_unemployed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)
     """The share of the moving cost that is refunded to a mover out of unemployment."""
     subsidy_rate_employed: ByPair = parameter(*_PAIR, bounds=UNIT, fixed_diagonal=True)

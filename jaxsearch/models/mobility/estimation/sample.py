@@ -40,7 +40,7 @@ class Sample(abc.ABC):
 
     cities: tuple[str, ...]
     statistics: Statistics
-    """NaN where unknown."""
+    """An entry is NaN where the data do not give it."""
     employed: NDArray
     unemployed: NDArray
     """Person-years at risk of a hire."""

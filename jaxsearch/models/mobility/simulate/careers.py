@@ -22,7 +22,7 @@ class Workers(NamedTuple):
     time: Array
     city: Array
     wage: Array
-    """NaN when unemployed."""
+    """The wage of the current job, or NaN in unemployment."""
     value: Array
     earnings: Array
     payoff: Array

@@ -10,6 +10,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsearch.models.mobility import equations
 from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
 from jaxsearch.models.mobility.solve.grid import Offers, OnGrid, ValueGrid
 from jaxsearch.numerics.interpolation import Cubics
@@ -19,14 +20,15 @@ class Gains(NamedTuple):
     """Psi_k(v), the expected gain from one offer of city k to a worker whose state is worth v."""
 
     smooth: OnGrid
-    """Psi if no offer were void."""
+    """The gain if no offer were void."""
     cutoff: Float[Array, "city 1"]
     at_cutoff: Float[Array, "city 1"]
     legal_share: Float[Array, "city 1"]
 
     def legal(self, value: Array, smooth: Array) -> Array:
         """Correct `smooth`, read at `value`: below the cutoff every legal offer is accepted, and Psi is linear."""
-        return jnp.where(value >= self.cutoff, smooth, self.at_cutoff + self.legal_share * (self.cutoff - value))
+        linear = equations.gain_below_minimum_wage(value, self.cutoff, self.at_cutoff, self.legal_share)
+        return jnp.where(value >= self.cutoff, smooth, linear)
 
 
 class Bellman(eqx.Module):
@@ -41,11 +43,10 @@ class Bellman(eqx.Module):
         self.model, self.offers, self.reservation_wage = model, offers, reservation_wage
         self.grid = ValueGrid(model, offers, reservation_wage, unemployment_value)
 
-    def wage_without_search(self) -> OnGrid:
-        """Return the wage at each value if the employed received no offers."""
-        discount = self.model.discount_rate + self.model.separation_rate
+    def wage(self, option_lost: OnGrid | float = 0.0) -> OnGrid:
+        """Return the wage at each node. By default it is the one that holds if the employed receive no offers."""
         surplus = self.grid.nodes[None, :] - self.grid.unemployed[:, None]
-        return self.reservation_wage[:, None] + discount[:, None] * surplus
+        return equations.wage(self.model, self.reservation_wage, surplus, option_lost)
 
     def cutoff_position(self, wage: OnGrid) -> Float[Array, "city 1"]:
         """Return where each city's wage reaches its minimum wage."""
@@ -71,16 +72,16 @@ class Bellman(eqx.Module):
         """Return the sum over k of au_jk Psi_k(U_j + c_jk)."""
         threshold = self.thresholds(self.offers.cost_unemployed)
         gain = gains.legal(threshold, Cubics.through(gains.smooth).at(self.grid.position(threshold)))
-        return jnp.sum(self.offers.to_unemployed.T * gain, axis=0)
+        return equations.option_value(self.offers.to_unemployed, gain)
 
     def thresholds(self, cost: ByPair) -> Float[Array, "destination origin"]:
-        """Return U_j + c_jk, the least that a job in k must be worth to draw a worker at the foot of j's ladder."""
-        return self.grid.unemployed[None, :] + cost.T
+        """Return the acceptance thresholds of workers at the foot of each ladder, measured from the first node."""
+        return equations.acceptance_threshold(self.grid.unemployed, cost)
 
     def update_wage(self, wage: OnGrid) -> OnGrid:
         """Apply equation 2, less itself at the reservation wage, which removes the amenity and the level of U."""
         option, option_at_reservation = self.search_on_the_job(self.gains(wage))
-        return self.wage_without_search() + option_at_reservation[:, None] - option
+        return self.wage(option_at_reservation[:, None] - option)
 
     def update_scaled_wage(self, wage: OnGrid) -> OnGrid:
         """Apply `update_wage` in units of the wage range."""

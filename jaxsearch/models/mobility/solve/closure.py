@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxsearch.models.mobility import equations
 from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
 from jaxsearch.models.mobility.solve.bellman import Bellman
 from jaxsearch.models.mobility.solve.grid import Offers, OnGrid
@@ -35,7 +36,7 @@ def solve_values(model: Parameters, offers: Offers) -> Values:
     """Solve equations 1 and 2 under the model's closure and amenity rule."""
     numerics, level = model.numerics, jnp.zeros(len(model.cities))
     bellman = Bellman(model, offers, model.reservation_wage, level)
-    start = model.guessed("wage_curve", bellman.wage_without_search()) / model.wage_range
+    start = model.guessed("wage_curve", bellman.wage()) / model.wage_range
     if model.amenities == "equalized" and not model.any_benefit_given:
         found = fixed_point(
             bellman.update_scaled_wage, start, tolerance=numerics.tolerance, max_iterations=numerics.max_iterations
@@ -63,13 +64,13 @@ def _units(model: Parameters) -> Float[Array, "2 1"]:
 
 def _implied(bellman: Bellman, wage: OnGrid, unemployment_value: ByCity) -> tuple[ByCity, ByCity]:
     """Return the benefits and amenities at which equations 1 and 2 hold at the reservation wage."""
-    gains = bellman.gains(wage)
-    employed_flow = bellman.reservation_wage + bellman.search_on_the_job(gains)[1]
-    benefit = employed_flow - bellman.search_off_the_job(gains)
-    return benefit, bellman.model.discount_rate * unemployment_value - employed_flow
+    model, gains = bellman.model, bellman.gains(wage)
+    on_the_job, off_the_job = bellman.search_on_the_job(gains)[1], bellman.search_off_the_job(gains)
+    amenity = equations.implied_amenity(model, unemployment_value, bellman.reservation_wage, on_the_job)
+    return equations.implied_benefit(model, unemployment_value, amenity, off_the_job), amenity
 
 
-def _solve_jointly(model: Parameters, offers: Offers, first_wage: OnGrid) -> FixedPoint:
+def _solve_jointly(model: Parameters, offers: Offers, initial_wage: OnGrid) -> FixedPoint:
     """Take Newton steps on the unknowns, since plain iteration on U contracts only at the rate of discounting.
 
     The solver settles the wage curves before each step. Derivatives are taken at the solution, where one pass over
@@ -108,15 +109,15 @@ def _solve_jointly(model: Parameters, offers: Offers, first_wage: OnGrid) -> Fix
             value = (inner.value, unknowns, following)
             return FixedPoint(value, residual, state.iterations + 1, residual <= numerics.tolerance)
 
-        first = FixedPoint((*start, start[1]), jnp.array(jnp.inf), jnp.array(0.0), jnp.array(False))
-        last = jax.lax.while_loop(unfinished, advance, first)
+        initial = FixedPoint((*start, start[1]), jnp.array(jnp.inf), jnp.array(0.0), jnp.array(False))
+        last = jax.lax.while_loop(unfinished, advance, initial)
         return FixedPoint(last.value[:2], last.residual, last.iterations, last.converged)
 
     reservation_wage = model.guessed("reservation_wage", model.reservation_wage)
     unknowns = jnp.stack([reservation_wage, model.guessed("unemployment_value", jnp.zeros(len(model.cities)))]) / units
     return fixed_point(
         joint_step,
-        (first_wage, unknowns),
+        (initial_wage, unknowns),
         tolerance=numerics.tolerance,
         max_iterations=numerics.max_iterations,
         memory=12,

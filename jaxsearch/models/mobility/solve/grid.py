@@ -33,7 +33,7 @@ class Offers(eqx.Module):
     cost_unemployed: ByPair
     cost_employed: ByPair
     shifts: Float[Array, " shift"]
-    """The nodes c_m."""
+    """The moving costs c_m at which curves are evaluated."""
     weights: Float[Array, "origin shift destination"]
     """The arrival rate of each other city's offers to the employed, split over the shifts."""
     weights_by_destination: Float[Array, "shift*destination origin"]
@@ -84,7 +84,7 @@ class ValueGrid(eqx.Module):
     scale: Float[Array, ""]
     growth: Float[Array, ""]
     unemployed: ByCity
-    """U_j."""
+    """The value of unemployment in each city, U_j."""
     nodes: Float[Array, " node"]
     tail: Float[Array, "node node"]
     """Integrates over value from each node upward."""

@@ -16,11 +16,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsearch.models.mobility import equations
 from jaxsearch.models.mobility.parameters import ByCity, ByPair
 from jaxsearch.models.mobility.solve.bellman import Bellman
 from jaxsearch.models.mobility.solve.grid import OnGrid, Shifted
 from jaxsearch.numerics.interpolation import Cubics, PointMasses, spline_weights, tail_matrix
-from jaxsearch.numerics.linear.markov import long_run_distribution
 from jaxsearch.numerics.smoothing import cell_step, tied_maximum
 
 TIE = 1e-7
@@ -37,7 +37,7 @@ class Stocks(NamedTuple):
     unemployment_rate: ByCity
     ee_rate: ByPair
     growth: ByCity | None
-    """g_j, or None where sizes are stationary."""
+    """The net migration rate g_j, or None where sizes are stationary."""
 
 
 State = tuple[OnGrid, ByCity | None]
@@ -58,19 +58,17 @@ class Ladder(eqx.Module):
     ue_acceptance: Float[Array, "destination origin"]
     ue_rate: ByPair
     local_acceptance: OnGrid
-    """S_j(v)."""
+    """The share of a city's own offers that are worth more than each node, S_j(v)."""
     shifted_wage: Shifted
     uncapped_acceptance: Shifted
     above_cutoff: Shifted
     """A smoothed indicator that v + c_m exceeds the destination's cutoff."""
     distant_acceptance: Shifted
-    """S_k(v + c_m)."""
+    """The share of a city's offers that are worth a move at each of the shifts, S_k(v + c_m)."""
     density: OnGrid
-    """f_j(v), for each cell of the grid."""
+    """The density of offers over job values, f_j(v), for each cell of the grid."""
     exit_rate: OnGrid
     """The rate at which a job ends, by layoff or by quit."""
-    stay: OnGrid
-    """f_j(v) times the expected duration of such a job."""
 
     def __init__(self, bellman: Bellman, wage: OnGrid) -> None:
         model, offers, grid = bellman.model, bellman.offers, bellman.grid
@@ -94,9 +92,8 @@ class Ladder(eqx.Module):
         self.above_cutoff = cell_step(grid.shifted_positions[:, None, :] - self.cutoff[None])
         self.distant_acceptance = self.capped(self.uncapped_acceptance, offers.legal_share[:, None])
         self.density = -Cubics.through(self.local_acceptance).slopes
-        local_exits = model.separation_rate[:, None] + model.offer_rate_employed[:, None] * self.local_acceptance
-        self.exit_rate = local_exits + offers.sum_over_destinations(self.distant_acceptance)
-        self.stay = self.density / self.exit_rate
+        quits = offers.sum_over_destinations(self.distant_acceptance)
+        self.exit_rate = equations.job_exit_rate(model, self.local_acceptance, quits)
 
     def capped(self, shifted: Shifted, at_minimum_wage: Float[Array, "city 1"]) -> Shifted:
         """Replace a function of the acceptance wage by its value at the minimum wage, where that is higher."""
@@ -108,13 +105,16 @@ class Ladder(eqx.Module):
         local = model.offer_rate_employed * jnp.sum(jobs * self.local_acceptance, axis=1)
         distant = self.bellman.offers.average_over_jobs(jobs, self.distant_acceptance)
         ee_rate = jnp.where(jnp.eye(len(jobs), dtype=bool), local[:, None], jnp.maximum(distant, 0.0))
-        replaced = 1.0 if relative_growth is None else 1 + jnp.maximum(relative_growth, _FASTEST_DECLINE)
-        unemployment = model.separation_rate / (replaced * model.separation_rate + self.ue_rate.sum(axis=1))
-        migration = unemployment[:, None] * self.ue_rate + (1 - unemployment[:, None]) * ee_rate
+        growth = 0.0 if relative_growth is None else self._bounded(relative_growth * model.separation_rate)
+        unemployment = equations.unemployment_rate(model, self.ue_rate, growth)
+        migration = equations.migration_rate(unemployment, self.ue_rate, ee_rate)
         if relative_growth is None:
-            return Stocks(long_run_distribution(migration, model.population), unemployment, ee_rate, None)
+            return Stocks(equations.population_shares(model, migration), unemployment, ee_rate, None)
         sizes = model.population / model.population.sum()
-        return Stocks(sizes, unemployment, ee_rate, sizes @ migration / sizes - migration.sum(axis=1))
+        return Stocks(sizes, unemployment, ee_rate, equations.net_migration_rate(sizes, migration))
+
+    def _bounded(self, growth: ByCity) -> ByCity:
+        return jnp.maximum(growth, _FASTEST_DECLINE * self.bellman.model.separation_rate)
 
     def contacts(self, jobs: OnGrid, stocks: Stocks) -> tuple[OnGrid, OnGrid, OnGrid, OnGrid]:
         """Return the flow of offers that each city makes, by the least value that their recipients accept.
@@ -143,13 +143,10 @@ class Ladder(eqx.Module):
 
     def jobs_from(self, contacts: OnGrid, growth: ByCity | None = None) -> OnGrid:
         """Apply equation 31: offers above each recipient's threshold are accepted, and last until the job ends."""
-        stay = self.stay
-        if growth is not None:
-            least = _FASTEST_DECLINE * self.bellman.model.separation_rate
-            stay = self.density / (self.exit_rate + jnp.maximum(growth, least)[:, None])
-        return stay * (contacts @ tail_matrix(contacts.shape[1]).T)
+        exit_rate = self.exit_rate if growth is None else self.exit_rate + self._bounded(growth)[:, None]
+        return equations.job_density(self.density, contacts @ tail_matrix(contacts.shape[1]).T, exit_rate)
 
-    def first_state(self) -> State:
+    def initial_state(self) -> State:
         """Return the model's guess, or else the state that each city would have on its own."""
         model = self.bellman.model
         jobs = model.guessed("job_masses", _shares(self.jobs_from(self.local_threshold()) / self.exit_rate))
