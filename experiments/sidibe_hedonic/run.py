@@ -19,12 +19,12 @@ from jaxsearch.inference.likelihood import LikelihoodEstimate, estimate_likeliho
 from jaxsearch.inference.search.identification import Directions
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.study import principal_steps
-from jaxsearch.models.hedonic.equations import Choice, Tenant
 from jaxsearch.models.hedonic.estimation.estimator import likelihood_problem, rough_values
 from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.settings import Estimate, Sampling
 from jaxsearch.models.hedonic.simulate import ATTRIBUTES
+from jaxsearch.models.hedonic.solve import Choice, Tenant
 from jaxsearch.prepare.synthetic.hedonic import TRUTH, synthetic_survey
 from jaxsearch.runner.examples import bundled
 

@@ -7,12 +7,15 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
 _MOST_CORES = 16
+_LANES = 8
+"""The numbers in a CPU's widest vector."""
 
 
 def on_cpu() -> bool:
@@ -36,6 +39,28 @@ def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterato
     with ThreadPoolExecutor(workers) as pool:
         for first in range(1, len(items), 8 * workers):
             yield from pool.map(function, items[first : first + 8 * workers])
+
+
+def map_blocks(
+    function: Callable[..., Any], *rows: Any, cpu_block: int = 1024, accelerator_block: int | None = None
+) -> Any:
+    """Map `function` over the leading axis of some trees, by `vmap` within blocks of at most so many rows.
+
+    On a CPU a block should fit the cache. It also iterates only as long as its own slowest row, so cost stays linear.
+    """
+    count = len(jax.tree.leaves(rows)[0])
+    blocks = -(-count // max(1, cpu_block if on_cpu() else count if accelerator_block is None else accelerator_block))
+    if blocks == count:
+        return jax.lax.map(lambda row: function(*row), rows)
+    if blocks == 1:
+        return jax.vmap(function)(*rows)
+    size = -(-count // blocks)
+    if size > 8 * _LANES:
+        size += -size % _LANES
+    # The last block repeats its last row, so that one compiled loop serves them all.
+    places = jnp.minimum(jnp.arange(blocks * size), count - 1).reshape(blocks, size)
+    found = jax.lax.map(lambda block: jax.vmap(function)(*block), jax.tree.map(lambda x: x[places], rows))
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
 @eqx.filter_jit

@@ -18,6 +18,7 @@ from jaxsearch.models.commuting.settings import Sweep
 from jaxsearch.models.commuting.shutdown import check_open, wage_limits
 from jaxsearch.models.commuting.welfare import MEASURES, welfare
 from jaxsearch.models.core.study import Stage
+from jaxsearch.numerics.batches import map_blocks
 
 AREA_OUTCOMES = ("searchers", "employment_probability", "employment", "in_commuters", "residents", "housing_price")
 ALL_SKILLS = "(all)"
@@ -78,15 +79,8 @@ def solve_rises(zones: Commuting, rises: Rises, skill: int = 0) -> RiseOutcomes:
         model = jax.tree.map(lambda values: values[rise.zone if count > 1 else 0], zones)
         return _after_rise(model, rise.area, rise.size, skill)
 
-    cells, total = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS, len(rises.size)
-    rounds = -(-total // max(1, cells // (skills * size**2)))
-    width = -(-total // rounds)
-    if width == 1:
-        return jax.lax.map(one, rises)
-    # A short last round would be compiled apart, so it repeats the last scenario.
-    rows = np.minimum(np.arange(rounds * width), total - 1)
-    found = jax.lax.map(one, jax.tree.map(lambda values: values[rows], rises), batch_size=width)
-    return jax.tree.map(lambda values: values[:total], found)
+    cells = skills * size**2
+    return map_blocks(one, rises, cpu_block=_CPU_CELLS // cells, accelerator_block=_ACCELERATOR_CELLS // cells)
 
 
 class SweepPlan:

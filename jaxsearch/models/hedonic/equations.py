@@ -1,327 +1,100 @@
-"""One tenant's problem: when to leave, and the tastes that made this dwelling the best choice."""
+"""The equations of Sidibé (2011, essay 1), for one tenant in one year.
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, get_args
+A tenant pays the rent r_t = r_0 g_t for a dwelling with attributes Z and unobserved quality v. Each year it stays,
+for the flow w_t and the value of deciding again, or leaves, for out_t. Both choices carry a Gumbel shock.
 
-import equinox as eqx
-import jax
+    stay_t = w_t + beta V_{t+1}        V_t = log(exp stay_t + exp out_t)        V_T = out_T
+
+At entry it chose the (Z, v) that maximise V_0, at the rent r_0 = h'Z + v. The first-order conditions give its tastes
+from two means over the stay: the marginal utility of money m, and its scaled age xbar. `solve.py` finds the two.
+"""
+
+from typing import NamedTuple
+
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array
 
-from jaxsearch.models.hedonic.settings import Numerics, Sampling
-from jaxsearch.numerics.solvers.fixed_point import FixedPoint
-from jaxsearch.numerics.solvers.newton import Linearisation, find_root
-
-Scalar = Float[Array, ""]
-_DECADE = 10.0
-
-
-class Primitives(NamedTuple):
-    """The parameters that all tenants share."""
-
-    discount_factor: Scalar
-    relative_rent_growth: Scalar
-    rent_linear: Scalar
-    rent_quadratic: Scalar
-    age_taste: Scalar
-    attribute_prices: Float[Array, " attribute"]
-    attribute_curvature: Float[Array, " attribute"]
-    attribute_age: Float[Array, " attribute"]
-    move_constant: Scalar
-    move_log_age: Scalar
-    age_scale: Scalar
-
-
-class Household(NamedTuple):
-    """A row of the survey. With a leading axis, all of them, as JAX or NumPy arrays."""
-
-    age: Any
-    tenure: Any
-    moves: Any
-    rent: Any
-    attributes: Any
-
-    def entry_rent(self, relative_rent_growth: Any) -> Array:
-        """Return the rent in the first year of the stay."""
-        return self.rent * (1 + relative_rent_growth) ** -self.tenure
-
-
-class Tastes(NamedTuple):
-    """What a household keeps when the rules change."""
-
-    entry_rent: Array
-    unobserved_quality: Array
-    taste_scale: Array
-    taste_unobserved: Array
-    taste: Array
+from jaxsearch.models.hedonic.parameters import ByAttribute, Primitives, Scalar, Tastes
 
 
 class Dwelling(NamedTuple):
-    """A dwelling as its tenant feels it. In a year at scaled age x it yields (1 + age_taste x) (level + slope x)."""
+    """A dwelling under its tenant's tastes. At scaled age x it yields (1 + age_taste x) (level + slope x)."""
 
     rent: Scalar
     level: Scalar
     slope: Scalar
 
 
-class Year(NamedTuple):
-    """One year of a stay."""
-
-    tenure: Scalar
-    growth: Scalar
-    """The rent over the entry rent."""
-    taste_factor: Scalar
-    advantage: Scalar
-    """The value of staying less that of leaving, which is the log odds of staying."""
-    surplus: Scalar
-    """The expected value less that of leaving, which is minus the log probability of leaving."""
-    stays: Scalar
+def age_factor(p: Primitives, scaled_age: Array) -> Array:
+    """Return c_t, by which age multiplies the utility of housing."""
+    return 1 + p.age_taste * scaled_age
 
 
-@jax.custom_jvp
-def _choose(advantage: Array) -> tuple[Array, Array]:
-    """Return softplus and the logistic function, from one exponential.
-
-    log(1 + e) = 2 artanh(e / (2 + e)), whose series reaches rounding error in 17 terms for e <= 1. Unlike the CPU
-    compiler's logarithm it is vectorised, which makes this function, the bulk of every solve, three times faster.
-    """
-    e = jnp.exp(-jnp.abs(advantage))
-    ratio, series = e / (2 + e), jnp.zeros_like(e)
-    for power in range(33, 0, -2):
-        series = series * ratio**2 + 1 / power
-    return jnp.maximum(advantage, 0) + 2 * ratio * series, jnp.where(advantage > 0, 1, e) / (1 + e)
+def marginal_cost(p: Primitives, rent: Array) -> Array:
+    """Return the utility that one more unit of rent costs."""
+    return -p.rent_linear - p.rent_quadratic * rent
 
 
-@_choose.defjvp
-def _choose_tangent(primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    surplus, stays = _choose(*primals)
-    return (surplus, stays), (stays * tangents[0], stays * (1 - stays) * tangents[0])
+def flow_utility(p: Primitives, dwelling: Dwelling, scaled_age: Array, rent_growth: Array) -> Array:
+    """Return w_t, the utility of a year in the dwelling when the rent is `rent_growth` times the entry rent."""
+    rent = dwelling.rent * rent_growth
+    housing = age_factor(p, scaled_age) * (dwelling.level + dwelling.slope * scaled_age)
+    return (p.rent_linear + p.rent_quadratic * rent / 2) * rent + housing
 
 
-class Tenant(eqx.Module):
-    """A household from the year in which it moved in."""
-
-    shared: Primitives
-    household: Household
-    numerics: Numerics = eqx.field(static=True)
-    growth: Float[Array, " year"]
-    log_age: Float[Array, " year+1"]
-
-    def __init__(self, shared: Primitives, household: Household, numerics: Numerics) -> None:
-        self.shared, self.household, self.numerics = shared, household, numerics
-        years = jnp.arange(numerics.horizon + 1.0)
-        self.growth = (1 + shared.relative_rent_growth) ** years[:-1]
-        # Under vmap, a scan lays its results out with the year first, as the sweeps read them.
-        self.log_age = jax.lax.map(lambda year: jnp.log(household.age - household.tenure + year), years)
-
-    def scaled_age(self, tenure: Array | float) -> Scalar:
-        """Return x at some tenure."""
-        return (self.household.age - self.household.tenure + tenure) * (1 / self.shared.age_scale)
-
-    def marginal_cost(self, rent: Array) -> Array:
-        """Return the utility that one more unit of rent costs."""
-        return -self.shared.rent_linear - self.shared.rent_quadratic * rent
-
-    def sweep(self, dwelling: Dwelling, add: Callable[[Any, Year], Any], totals: Any) -> tuple[Any, Year]:
-        """Go back from the horizon to entry, passing each year to `add`. Return the totals and every year."""
-        p = self.shared
-
-        def earlier(carried: tuple[Array, Any], now: tuple[Array, ...]) -> tuple[Any, Year]:
-            (surplus, totals), (tenure, growth, log_age, next_log_age) = carried, now
-            x, rent = self.scaled_age(tenure), dwelling.rent * growth
-            factor = 1 + p.age_taste * x
-            flow = (p.rent_linear + p.rent_quadratic * rent / 2) * rent + factor * (dwelling.level + dwelling.slope * x)
-            later = p.move_constant + p.move_log_age * next_log_age + surplus
-            advantage = flow + p.discount_factor * later - (p.move_constant + p.move_log_age * log_age)
-            year = Year(tenure, growth, factor, advantage, *_choose(advantage))
-            return (year.surplus, add(totals, year)), year
-
-        years = (jnp.arange(float(self.numerics.horizon)), self.growth, self.log_age[:-1], self.log_age[1:])
-        (_, totals), every = jax.lax.scan(earlier, (jnp.zeros(()), totals), years, reverse=True)
-        return totals, every
-
-    def lifetime(self, dwelling: Dwelling, terms: Callable[[Year], tuple[Array, ...]]) -> tuple[Array, Any]:
-        """Return the advantage at entry, and the expected discounted sums of `terms` if the first year is stayed."""
-
-        def add(later: Any, year: Year) -> Any:
-            weight = jnp.where(year.tenure == 0, 1.0, self.shared.discount_factor * year.stays)
-            return year.advantage, tuple(weight * (x + rest) for x, rest in zip(terms(year), later[1], strict=True))
-
-        zero = jnp.zeros(())
-        count = len(terms(Year(*[zero] * len(Year._fields))))
-        return self.sweep(dwelling, add, (zero, (zero,) * count))[0]
-
-    def entry_advantage(self, dwelling: Dwelling) -> Scalar:
-        """Return the advantage of staying at entry. It ranks dwellings as their value does, and is never flat."""
-        return self.lifetime(dwelling, lambda year: ())[0]
-
-    def margins(self, dwelling: Dwelling) -> tuple[Scalar, Scalar, Scalar]:
-        """Return m, the mean tenure that gives xbar, and the slope of `entry_advantage` in the dwelling's level."""
-
-        def terms(year: Year) -> tuple[Array, ...]:
-            cost = self.marginal_cost(dwelling.rent * year.growth) * year.growth
-            return cost, year.taste_factor * year.tenure, year.taste_factor
-
-        cost, tenure, total = self.lifetime(dwelling, terms)[1]
-        return cost / total, tenure / total, total
-
-    def departures(self, dwelling: Dwelling) -> tuple[Float[Array, " year"], Float[Array, " year+1"]]:
-        """Return the probability of leaving at each tenure, and the log probability of reaching it."""
-        years, zero = self.sweep(dwelling, lambda totals, year: totals, ())[1], jnp.zeros(())
-        log_stays = jnp.append(years.advantage - years.surplus, 0.0)
-        return jnp.exp(-years.surplus), jax.lax.scan(lambda total, x: (total + x, total), zero, log_stays)[1]
-
-    def log_likelihoods(self, dwelling: Dwelling) -> dict[Sampling, Scalar]:
-        """Return the household's contribution under each way of sampling."""
-        seen, limits = self.household, self.numerics
-
-        def add(totals: tuple[Array, ...], year: Year) -> tuple[Array, ...]:
-            decision, survival, exposure = totals
-            log_stays = year.advantage - year.surplus
-            admitted = (year.tenure <= limits.max_tenure) & (year.tenure - seen.tenure <= limits.max_age - seen.age)
-            return (
-                jnp.where(
-                    year.tenure == seen.tenure, seen.moves * -year.surplus + (1 - seen.moves) * log_stays, decision
-                ),
-                survival + jnp.where(year.tenure < seen.tenure, log_stays, 0.0),
-                jnp.where(admitted, 1 + year.stays * exposure, 0.0),
-            )
-
-        decision, survival, exposure = self.sweep(dwelling, add, (jnp.zeros(()),) * 3)[0]
-        found = (decision, decision + survival - jnp.log(exposure), decision + survival)
-        return dict(zip(get_args(Sampling), found, strict=True))
-
-    def dwelling(self, tastes: Tastes) -> Dwelling:
-        """Return the household's dwelling under some tastes."""
-        p, z = self.shared, self.household.attributes
-        level = jnp.sum((tastes.taste + p.attribute_curvature * z / 2) * z)
-        level += tastes.taste_unobserved * tastes.unobserved_quality
-        return Dwelling(
-            tastes.entry_rent, tastes.taste_scale * level, tastes.taste_scale * jnp.sum(p.attribute_age * z)
-        )
-
-    def signs(self, tastes: Tastes) -> dict[str, Bool[Array, ""]]:
-        """Return whether each of the three quantities that must be positive is so in every year."""
-        ends = (0, self.numerics.horizon - 1)
-        factor = jnp.minimum(*(1 + self.shared.age_taste * self.scaled_age(year) for year in ends))
-        cost = jnp.minimum(*(self.marginal_cost(tastes.entry_rent * self.growth[year]) for year in ends))
-        return {"age_factor": factor > 0, "rent_cost": cost > 0, "unobserved_taste": tastes.taste_unobserved > 0}
-
-    def at_maximum(self, tastes: Tastes) -> Bool[Array, ""]:
-        """Return whether the value of entering has a negative definite Hessian in the attributes and v.
-
-        With the rent in place of v, attributes move the value in two ways only: through their own curvature, and
-        together by tilting the flow towards old age. The Hessian is then a diagonal plus a matrix of rank one.
-        """
-        p, chosen = self.shared, self.dwelling(tastes)
-        m, tenure, weight = self.margins(chosen)
-
-        def value(change: Array) -> Scalar:
-            level = chosen.level + m * change[0] - self.scaled_age(tenure) * change[1]
-            return self.entry_advantage(Dwelling(chosen.rent + change[0], level, chosen.slope + change[1]))
-
-        (rent, cross), (_, tilt) = jax.jacfwd(jax.jacfwd(value))(jnp.zeros(2))
-        own = weight * tastes.taste_scale * p.attribute_curvature
-        pull = (tilt - cross**2 / rent) * jnp.sum((tastes.taste_scale * p.attribute_age) ** 2 / -own)
-        return (rent < 0) & jnp.all(own < 0) & (pull < 1)
-
-    def willingness_to_pay(self, tastes: Tastes) -> tuple[Float[Array, " attribute"], Float[Array, " attribute"]]:
-        """Return this year's rent for a marginal unit, and the entry rent for one more unit for the whole stay."""
-        p, z, chosen = self.shared, self.household.attributes, self.dwelling(tastes)
-        x, rent = (
-            self.scaled_age(self.household.tenure),
-            chosen.rent * (1 + p.relative_rent_growth) ** self.household.tenure,
-        )
-        slopes = tastes.taste_scale * (tastes.taste + p.attribute_curvature * z)
-        tilts = tastes.taste_scale * p.attribute_age
-        marginal = (1 + p.age_taste * x) * (slopes + tilts * x) / self.marginal_cost(rent)
-        target, limits = self.entry_advantage(chosen), self.numerics
-
-        def one_more(unit: tuple[Array, Array, Array]) -> Scalar:
-            better = Dwelling(chosen.rent, chosen.level + unit[0], chosen.slope + unit[1])
-            found = find_root(
-                _indifference,
-                (self, better, target),
-                unit[2] / chosen.rent,
-                tolerance=limits.tolerance,
-                max_iterations=limits.max_iterations,
-            )
-            return jnp.where(found.converged, found.value * chosen.rent, jnp.nan)
-
-        gains = slopes + tastes.taste_scale * p.attribute_curvature / 2
-        return marginal, jax.lax.map(one_more, (gains, tilts, p.attribute_prices))
+def leaving_value(p: Primitives, log_age: Array) -> Array:
+    """Return out_t, the value of a new dwelling less the cost of moving, in reduced form."""
+    return p.move_constant + p.move_log_age * log_age
 
 
-def _indifference(problem: tuple[Tenant, Dwelling, Array], rise: Array) -> Linearisation:
-    tenant, better, target = problem
-
-    def gap(rise: Array) -> Array:
-        return (tenant.entry_advantage(better._replace(rent=better.rent * (1 + rise))) - target) / (1 + jnp.abs(target))
-
-    value, slope = jax.jvp(gap, (rise,), (jnp.ones_like(rise),))
-    return value, lambda gap: gap / slope
+def log_odds_of_staying(p: Primitives, flow: Array, log_age: Array, next_log_age: Array, next_surplus: Array) -> Array:
+    """Return stay_t - out_t, given V_{t+1} - out_{t+1}. This year's surplus is the softplus of the result."""
+    return flow + p.discount_factor * (leaving_value(p, next_log_age) + next_surplus) - leaving_value(p, log_age)
 
 
-class Choice(eqx.Module):
-    """The first-order conditions of the choice of a dwelling, as a fixed point in two numbers.
-
-    They are m over its rough size, and the mean tenure in decades, so that neither depends on a unit of the data.
-    """
-
-    tenant: Tenant
-    entry_rent: Scalar
-    size: Scalar
-    bend: Scalar
-    """Minus half the sum of q Z^2."""
-    tilt: Scalar
-    """The sum of d Z."""
-    first: Scalar
-    """1 + q Z of the first attribute."""
-
-    def __init__(self, tenant: Tenant) -> None:
-        p, z = tenant.shared, tenant.household.attributes
-        self.tenant, self.entry_rent = tenant, tenant.household.entry_rent(p.relative_rent_growth)
-        size = jnp.abs(p.rent_linear) + jnp.abs(p.rent_quadratic) * self.entry_rent
-        self.size = jax.lax.stop_gradient(size / jnp.abs(1 + p.age_taste * tenant.scaled_age(0.0)))
-        self.bend, self.tilt = -jnp.sum(p.attribute_curvature * z**2) / 2, jnp.sum(p.attribute_age * z)
-        self.first = 1 + p.attribute_curvature[0] * z[0]
-
-    def _unpack(self, point: Array) -> tuple[Scalar, Scalar, Scalar]:
-        p, xbar = self.tenant.shared, self.tenant.scaled_age(_DECADE * point[1])
-        return self.size * point[0], xbar, (self.first + p.attribute_age[0] * xbar) / p.attribute_prices[0]
-
-    def dwelling(self, point: Array) -> Dwelling:
-        """Return the dwelling under the tastes that a point implies. Only the first attribute's price enters."""
-        m, xbar, unobserved = self._unpack(point)
-        level = m * (self.entry_rent + (self.bend - xbar * self.tilt) / unobserved)
-        return Dwelling(self.entry_rent, level, m * self.tilt / unobserved)
-
-    def tastes(self, point: Array) -> Tastes:
-        """Return the tastes that a point implies."""
-        p, z, (m, xbar, unobserved) = self.tenant.shared, self.tenant.household.attributes, self._unpack(point)
-        taste = unobserved * p.attribute_prices - p.attribute_curvature * z - p.attribute_age * xbar
-        return Tastes(
-            self.entry_rent, self.entry_rent - jnp.sum(p.attribute_prices * z), m / unobserved, unobserved, taste
-        )
-
-    def gap(self, point: Array) -> Array:
-        """Return the point less the one that the resulting pattern of moves implies."""
-        m, tenure, _ = self.tenant.margins(self.dwelling(point))
-        return point - jnp.stack([m / self.size, tenure / _DECADE])
-
-    def solve(self) -> FixedPoint:
-        """Find the fixed point by Newton's method. Plain iteration overshoots it for many households."""
-        limits = self.tenant.numerics
-        start = jnp.stack([0.95 * jnp.sign(self.tenant.marginal_cost(self.entry_rent)), jnp.full_like(self.size, 0.3)])
-        # Two damped steps cost less than one of Newton's, and save the slowest households two.
-        gap = jax.lax.stop_gradient(self).gap
-        start = jax.lax.fori_loop(0, 2, lambda _, point: point - gap(point) / 2, start)
-        return find_root(_linearise, self, start, tolerance=limits.tolerance, max_iterations=limits.max_iterations)
+def dwelling_utility(p: Primitives, attributes: ByAttribute, tastes: Tastes) -> Dwelling:
+    """Return what a dwelling yields under some tastes. Utility is quadratic in Z, and linear in v."""
+    level = jnp.sum((tastes.taste + p.attribute_curvature * attributes / 2) * attributes)
+    level += tastes.taste_unobserved * tastes.unobserved_quality
+    slope = jnp.sum(p.attribute_age * attributes)
+    return Dwelling(tastes.entry_rent, tastes.taste_scale * level, tastes.taste_scale * slope)
 
 
-def _linearise(choice: Choice, point: Array) -> Linearisation:
-    # Nesting carries both columns through one sweep as separate arrays, which vectorise over households where the
-    # short last axis of `jacfwd` would not. The second derivative is never used, and so never computed.
-    first, second = jnp.eye(2)
-    (gap, (a, c)), ((b, d), _) = jax.jvp(lambda x: jax.jvp(choice.gap, (x,), (first,)), (point,), (second,))
-    return gap, lambda y: jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)
+def unobserved_taste(p: Primitives, attributes: ByAttribute, mean_age: Scalar) -> Scalar:
+    """Return u_v, from the first-order condition of the first attribute, for which the taste is 1."""
+    return (1 + p.attribute_curvature[0] * attributes[0] + p.attribute_age[0] * mean_age) / p.attribute_prices[0]
+
+
+def revealed_tastes(
+    p: Primitives, attributes: ByAttribute, entry_rent: Scalar, money_utility: Scalar, mean_age: Scalar
+) -> Tastes:
+    """Return the tastes at which each attribute's marginal utility over the stay equals that of its price."""
+    unobserved = unobserved_taste(p, attributes, mean_age)
+    taste = unobserved * p.attribute_prices - p.attribute_curvature * attributes - p.attribute_age * mean_age
+    quality = entry_rent - jnp.sum(p.attribute_prices * attributes)
+    return Tastes(entry_rent, quality, money_utility / unobserved, unobserved, taste)
+
+
+def revealed_dwelling(
+    p: Primitives, attributes: ByAttribute, entry_rent: Scalar, money_utility: Scalar, mean_age: Scalar
+) -> Dwelling:
+    """Return `dwelling_utility` at the `revealed_tastes`. Every price but the first cancels, so none is identified."""
+    unobserved = unobserved_taste(p, attributes, mean_age)
+    consumer_surplus = -jnp.sum(p.attribute_curvature * attributes**2) / 2
+    age_interaction = jnp.sum(p.attribute_age * attributes)
+    level = money_utility * (entry_rent + (consumer_surplus - mean_age * age_interaction) / unobserved)
+    return Dwelling(entry_rent, level, money_utility * age_interaction / unobserved)
+
+
+def marginal_utility(p: Primitives, attributes: ByAttribute, tastes: Tastes) -> tuple[ByAttribute, ByAttribute]:
+    """Return the derivatives, in each attribute, of a dwelling's level and slope."""
+    level = tastes.taste_scale * (tastes.taste + p.attribute_curvature * attributes)
+    return level, tastes.taste_scale * p.attribute_age
+
+
+def marginal_willingness_to_pay(
+    p: Primitives, attributes: ByAttribute, tastes: Tastes, scaled_age: Scalar, rent: Scalar
+) -> ByAttribute:
+    """Return the rent that a marginal unit of each attribute is worth in one year."""
+    level, slope = marginal_utility(p, attributes, tastes)
+    return age_factor(p, scaled_age) * (level + slope * scaled_age) / marginal_cost(p, rent)

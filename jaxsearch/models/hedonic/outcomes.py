@@ -8,9 +8,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxsearch.models.core.model import Outcomes
-from jaxsearch.models.hedonic.blocks import for_each
-from jaxsearch.models.hedonic.equations import Household, Primitives, Tastes, Tenant
+from jaxsearch.models.hedonic.equations import leaving_value
+from jaxsearch.models.hedonic.parameters import Household, Primitives, Tastes
 from jaxsearch.models.hedonic.settings import Numerics
+from jaxsearch.models.hedonic.solve import Tenant
+from jaxsearch.numerics.batches import map_blocks
 
 CONDITIONS = {
     "age_factor": "1 + age_taste age / age_scale is not above 0 in every year, so a better dwelling lowers utility.",
@@ -43,7 +45,7 @@ def findings(shared: Primitives, households: Household, tastes: Tastes, numerics
             *tenant.willingness_to_pay(tastes), tenant.signs(tastes) | {"maximum": tenant.at_maximum(tastes)}
         )
 
-    return for_each(one, households, tastes)
+    return map_blocks(one, households, tastes)
 
 
 def outcome_tables(
@@ -60,7 +62,7 @@ def outcome_tables(
         own["move_probability"] = leaves[household.tenure.astype(int)]
         own["expected_stay"] = jnp.exp(log_survival[1:]).sum()
         means = {
-            "entry_value": shared.move_constant + shared.move_log_age * tenant.log_age[0] + jax.nn.softplus(advantage),
+            "entry_value": leaving_value(shared, tenant.log_age[0]) + jax.nn.softplus(advantage),
             "rent_paid": jax.nn.sigmoid(advantage) * dwelling.rent * growth,
             "rent_discount": jax.nn.sigmoid(advantage) * dwelling.rent * (years - growth),
         }
@@ -70,7 +72,7 @@ def outcome_tables(
     def mean(values: Array) -> Array:
         return jnp.tensordot(weights, values, 1) / len(weights)
 
-    own, means, path = for_each(one, households, tastes)
+    own, means, path = map_blocks(one, households, tastes)
     kept = {name: value for name, value in tastes._asdict().items() if name != "taste"}
     moves = {name: own.pop(name) for name in ("move_probability", "expected_stay")}
     totals = moves | {name: means[name] for name in ("entry_value", "rent_paid", "rent_discount")}

@@ -13,10 +13,11 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.models.core.study import Frames
-from jaxsearch.models.hedonic.blocks import for_each
-from jaxsearch.models.hedonic.equations import Choice, Household, Primitives, Tenant
 from jaxsearch.models.hedonic.model import Hedonic, HedonicSolution
+from jaxsearch.models.hedonic.parameters import Household, Primitives
 from jaxsearch.models.hedonic.settings import Numerics, Simulate
+from jaxsearch.models.hedonic.solve import Choice, Tenant
+from jaxsearch.numerics.batches import map_blocks
 
 ATTRIBUTES = ("rooms", "room_size", "two_bathrooms", "city_size", "distance")
 """What the synthetic entrants' dwellings have."""
@@ -86,7 +87,7 @@ def _stays(
         leaves, log_survival = tenant.departures(tenant.dwelling(choice.tastes(root.value)))
         return leaves, jnp.exp(log_survival[:-1]), root.converged
 
-    return for_each(one, entrants)
+    return map_blocks(one, entrants)
 
 
 def _window(entry_age: NDArray, limits: Numerics) -> NDArray:

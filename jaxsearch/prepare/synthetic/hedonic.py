@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.hedonic.equations import Primitives
 from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT
 from jaxsearch.models.hedonic.estimation.likelihood import parameter_values
 from jaxsearch.models.hedonic.model import Hedonic
+from jaxsearch.models.hedonic.parameters import Primitives
 from jaxsearch.models.hedonic.settings import Numerics, Simulate
 from jaxsearch.models.hedonic.simulate import ATTRIBUTES, draw_survey, synthetic_entrants
 from jaxsearch.prepare.prepared import Prepared, config_text

@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.hedonic.equations import _choose
+from jaxsearch.models.core.scenarios.changes import Change, Edits, counterfactual_tables, derivative_tables
 from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT
 from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
+from jaxsearch.numerics.logistic import softplus_and_sigmoid
 from jaxsearch.prepare.synthetic.hedonic import TRUTH
 from tests.baselines.hedonic import as_numpy, entry_value, log_likelihoods, value_and_gradient
 from tests.models.hedonic.hedonic_support import build, case_survey, vector
@@ -50,7 +51,7 @@ def hessians(value, step=1e-3):
 
 def test_softplus_by_series_is_exact_to_rounding():
     x = np.concatenate([np.linspace(-40, 40, 1001), [-700.0, 700.0, 1e6]])
-    surplus, stays = jax.jit(_choose)(x)
+    surplus, stays = jax.jit(softplus_and_sigmoid)(x)
     np.testing.assert_allclose(surplus, np.logaddexp(x, 0), rtol=2e-15)
     np.testing.assert_allclose(stays, np.exp(-np.logaddexp(-x, 0)), rtol=2e-14)
 
@@ -136,6 +137,21 @@ def test_scores_match_finite_differences_and_vanish_for_later_prices():
     for warm, families in ((False, list(model.domains())), (True, FREE_BY_DEFAULT)):
         expected = value_and_gradient(*as_numpy(model), model.numerics, "stock", families, warm)[1]
         np.testing.assert_allclose(scores.sum(axis=0)[names.isin(families)], expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize("param", ["relative_rent_growth", "attribute_curvature", "move_log_age"])
+def test_a_derivative_of_every_outcome_matches_finite_differences(param):
+    model = build()
+
+    def scenario(compute, scale):
+        return compute(model, solve(model), Edits(model, [Change(param=param, scale=scale)]))
+
+    up, down = (scenario(counterfactual_tables, np.exp(step)) for step in (1e-5, -1e-5))
+    found = scenario(derivative_tables, 1)
+    assert abs(found["aggregates"]["move_probability"]) > 0.01
+    for table, slopes in found.items():
+        expected = (up[table].flat() - down[table].flat()) / 2e-5
+        np.testing.assert_allclose(slopes.flat(), expected, rtol=1e-5, atol=1e-7, err_msg=table)
 
 
 def test_weights_act_as_copies():

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ from jaxsearch.models.core.estimation.moments import MomentEstimator, Parametris
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.scenarios.measures import find_outcome
 from jaxsearch.models.core.study import Inputs
+
+AnyModel = TypeVar("AnyModel", bound=Model)
 
 _CORRELATIONS = Schema((Column("moment", "id"), Column("other", "id"), Column("correlation")), ("moment", "other"))
 
@@ -57,7 +59,7 @@ def field_parameters(model: Model, free: Sequence[str]) -> tuple[tuple[str, ...]
     return fields, parameters
 
 
-def with_fields(model: Model, fields: Sequence[str], parameters: Float[Array, " parameter"]) -> Model:
+def with_fields(model: AnyModel, fields: Sequence[str], parameters: Float[Array, " parameter"]) -> AnyModel:
     """Return the model with these fields filled, in order, from a vector."""
     shapes = [jnp.shape(getattr(model, name)) for name in fields]
     parts = jnp.split(parameters, np.cumsum([int(np.prod(shape)) for shape in shapes])[:-1])

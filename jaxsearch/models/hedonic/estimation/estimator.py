@@ -17,12 +17,13 @@ from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.models.core.estimation.likelihood import LikelihoodEstimator, Observations
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.study import Arrays, Frames, Inputs, Stage
-from jaxsearch.models.hedonic.blocks import for_each
-from jaxsearch.models.hedonic.equations import Household, Tastes, Tenant
 from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.inputs import RentRegression
 from jaxsearch.models.hedonic.model import Hedonic
+from jaxsearch.models.hedonic.parameters import Household, Tastes
 from jaxsearch.models.hedonic.settings import Estimate, Sampling
+from jaxsearch.models.hedonic.solve import Tenant
+from jaxsearch.numerics.batches import map_blocks
 
 FREE_BY_DEFAULT = (
     "rent_linear",
@@ -197,7 +198,7 @@ def _departures(model: Hedonic, tastes: Tastes) -> Array:
         tenant = Tenant(model.primitives, household, model.numerics)
         return tenant.departures(tenant.dwelling(tastes))[0]
 
-    return for_each(one, model.households, tastes)
+    return map_blocks(one, model.households, tastes)
 
 
 def fit_tables(model: Hedonic, sampling: Sampling) -> Frames:

@@ -1,36 +1,26 @@
 """The likelihood of the decisions to move, with tastes recovered afresh at every point."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsearch.models.core.estimation.likelihood import Likelihood
-from jaxsearch.models.hedonic.blocks import for_each
-from jaxsearch.models.hedonic.equations import Choice, Household, Primitives, Tenant
+from jaxsearch.models.core.estimation.targets import field_parameters, with_fields
 from jaxsearch.models.hedonic.model import Hedonic
-from jaxsearch.models.hedonic.settings import Numerics, Sampling
+from jaxsearch.models.hedonic.parameters import Household
+from jaxsearch.models.hedonic.settings import Sampling
+from jaxsearch.models.hedonic.solve import Choice, Tenant
+from jaxsearch.numerics.batches import map_blocks
 
 
 def parameter_values(model: Hedonic) -> dict[str, float]:
     """Return every parameter by name, in the order of the vector that `HedonicLikelihood` takes."""
-    found: dict[str, float] = {}
-    for name, domain in model.domains().items():
-        names = [f"{name}[{attribute}]" for attribute in model.attribute_names] if domain.axes else [name]
-        found |= dict(zip(names, np.ravel(getattr(model, name)).tolist(), strict=True))
-    return found
-
-
-def _fields(parameters: Float[Array, " parameter"], attributes: int) -> dict[str, Array]:
-    found, first = {}, 0
-    for name, domain in Hedonic.domains().items():
-        found[name] = parameters[first : first + attributes] if domain.axes else parameters[first]
-        first += found[name].size
-    return found
+    return {entry.name: entry.start for entry in field_parameters(model, list(model.domains()))[1]}
 
 
 class HedonicLikelihood(Likelihood):
@@ -40,18 +30,15 @@ class HedonicLikelihood(Likelihood):
     sampling: Sampling = eqx.field(static=True)
 
     def build(self, parameters: Float[Array, " parameter"]) -> Hedonic:
-        return self.template.replace(**_fields(parameters, len(self.template.attribute_names)))
-
-    def _survey(self) -> "_Survey":
-        return _Survey(self.template.households, self.template.age_scale, self.template.numerics, self.sampling)
+        return with_fields(self.template, list(Hedonic.domains()), parameters)
 
     def __call__(self, parameters: Float[Array, " parameter"]) -> Float[Array, " household"]:
         """Derivatives are in the parameters alone: the survey counts as constant."""
-        return _contributions(parameters, self._survey())
+        return _contributions(parameters, self)
 
     def scores(self, parameters: Float[Array, " parameter"]) -> Float[Array, "household parameter"]:
         """Return every score by one reverse pass a household, whatever the number of parameters."""
-        return self._survey().with_scores(parameters)[1]
+        return self.with_scores(parameters)[1]
 
     def probes(self, estimate: Mapping[str, float]) -> list[dict[str, float]]:
         """Look at the other end of the ridge along which age_taste trades against rent_linear and the curvatures.
@@ -61,27 +48,21 @@ class HedonicLikelihood(Likelihood):
         lowest = self.template.lowest_age_taste()
         return [{"age_taste": 0.55 * lowest if estimate["age_taste"] > 0.2 * lowest else -lowest}]
 
-
-class _Survey(eqx.Module):
-    households: Household
-    age_scale: Array
-    numerics: Numerics = eqx.field(static=True)
-    sampling: Sampling = eqx.field(static=True)
-
     def contribution(self, parameters: Array, household: Household) -> Array:
-        shared = Primitives(**_fields(parameters, household.attributes.size), age_scale=self.age_scale)
-        tenant = Tenant(shared, household, self.numerics)
+        """Return one household's log-likelihood."""
+        tenant = Tenant(self.build(parameters).primitives, household, self.template.numerics)
         root = (choice := Choice(tenant)).solve()
         allowed = root.converged & jnp.stack(list(tenant.signs(choice.tastes(root.value)).values())).all()
         return tenant.log_likelihoods(choice.dwelling(root.value))[self.sampling] * jnp.where(allowed, 1.0, jnp.nan)
 
     def with_scores(self, parameters: Array) -> tuple[Array, Array]:
-        return for_each(lambda household: jax.value_and_grad(self.contribution)(parameters, household), self.households)
+        """Return every contribution and its gradient."""
+        return map_blocks(partial(jax.value_and_grad(self.contribution), parameters), self.template.households)
 
 
 @jax.custom_jvp
-def _contributions(parameters: Array, survey: _Survey) -> Array:
-    return for_each(lambda household: survey.contribution(parameters, household), survey.households)
+def _contributions(parameters: Array, likelihood: HedonicLikelihood) -> Array:
+    return map_blocks(partial(likelihood.contribution, parameters), likelihood.template.households)
 
 
 @_contributions.defjvp
