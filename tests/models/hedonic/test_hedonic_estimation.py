@@ -1,6 +1,7 @@
 """Recovering known parameters, from the bundled configs and from fresh surveys."""
 
 import shutil
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxsearch.inference.likelihood import estimate_likelihood
 from jaxsearch.models.hedonic.estimation.estimator import fit_tables, likelihood_problem, rough_values
 from jaxsearch.models.hedonic.settings import Estimate
 from jaxsearch.prepare.synthetic.hedonic import synthetic_survey
+from tests.baselines.hedonic import as_numpy, log_likelihoods
 from tests.models.hedonic.hedonic_support import build, vector
 from tests.support import ROOT, copy_case
 
@@ -27,6 +29,22 @@ def test_fit_tables_count_one_decision_a_row_or_every_year_of_a_cohort():
     table = fit_tables(model, "stock")["tenure_fit"]
     expected = pd.read_csv(ROOT / "tests/cases/hedonic-survey/expected/households.csv")["move_probability"]
     np.testing.assert_allclose(table["model"], expected.groupby(tenure).mean(), rtol=1e-6)
+
+
+def test_a_small_estimate_is_the_peak_of_the_numpy_likelihood_and_near_the_truth():
+    truth, free = build(), ["rent_quadratic", "move_constant"]
+    settings = Estimate(sampling="stock", optimizer="bhhh", free=free, profile=False)
+    start = build(rent_quadratic=-0.015, move_constant=18.0)
+    estimate = estimate_likelihood(likelihood_problem(start, settings), settings)
+    table = estimate.parameters().assign(truth=vector(truth)).set_index("parameter").loc[free]
+    assert estimate.converged and ((table["estimate"] - table["truth"]).abs() < 3 * table["std_error"]).all()
+
+    def log_likelihood(errors):
+        model = build(**table["estimate"] + errors * table["std_error"])
+        return log_likelihoods(*as_numpy(model), model.numerics)[0]["stock"].sum()
+
+    peak = log_likelihood(np.zeros(2))
+    assert all(log_likelihood(0.01 * np.array(step)) < peak for step in product((-1, 0, 1), repeat=2) if any(step))
 
 
 @pytest.mark.slow
