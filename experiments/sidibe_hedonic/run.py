@@ -17,8 +17,8 @@ from jaxsearch import Results
 from jaxsearch.files import write_whole
 from jaxsearch.inference.likelihood import LikelihoodEstimate, estimate_likelihood
 from jaxsearch.inference.search.identification import Directions
+from jaxsearch.models.core.estimator import principal_steps
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.core.study import principal_steps
 from jaxsearch.models.hedonic.estimation.estimator import likelihood_problem, rough_values
 from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.model import Hedonic

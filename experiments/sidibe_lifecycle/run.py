@@ -12,7 +12,7 @@ import jaxsearch
 from jaxsearch.errors import ConvergenceError
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.scenarios.changes import Change, Edits
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.lifecycle.estimation import band_weights
 from jaxsearch.models.lifecycle.model import Lifecycle
 from jaxsearch.models.lifecycle.settings import Simulate

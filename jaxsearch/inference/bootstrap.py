@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal, NamedTuple
+from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -83,10 +83,14 @@ def normal_redraws(values: NDArray, covariance: NDArray) -> Callable[[np.random.
     return lambda generator: values + root @ generator.standard_normal(len(values))
 
 
-class Replication(NamedTuple):
+_Estimates = TypeVar("_Estimates")
+
+
+class Replication(NamedTuple, Generic[_Estimates]):
     """One estimate on a redrawn sample."""
 
-    parameters: ArrayLike
+    estimates: _Estimates
+    """A vector of parameters, or the numbers of several tables by name."""
     converged: ArrayLike
     residual: ArrayLike
     gradients: ArrayLike

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsearch.inference.parameters import family as parameter_family
 from jaxsearch.models.core.exhibits import Panel, Section, Sheet, estimate_level
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.report.sheets import number
 
 _SHORT = 30

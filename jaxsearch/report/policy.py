@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsearch.models.core.exhibits import Lines, Panel, Section, Series, Sheet
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.report.sheets import number
 
 _MOST_CHARTED = 40

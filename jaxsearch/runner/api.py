@@ -100,14 +100,13 @@ def load_model(
     """
     job = open_job(read_config(config, model, overrides))
     job.peak_memory()
-    loaded = job.study.model
+    if (loaded := job.study.model) is None:
+        raise InputError(f"The {job.config.values.model} model has no equilibrium to load. Use `run`.")
     if (folder := estimate or job.config.estimate_folder) is not None:
         source = Earlier(Path(folder), Dependencies(job))
         source.require_estimate()
-        fit = Fitted(job, source.state, source.stages).fit
+        fit = Fitted(job, source.state, source.stages).model_fit
         loaded = fit.model(fit.values)
-    if loaded is None:
-        raise InputError(f"The {job.config.values.model} model has no equilibrium to load. Use `run`.")
     return refine_levels(loaded).model
 
 

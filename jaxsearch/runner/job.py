@@ -14,7 +14,7 @@ from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.scenarios.changes import Change, Edits
 from jaxsearch.models.core.scenarios.measures import Measure, Total
 from jaxsearch.models.core.scenarios.policy import Policy, plan_policy
-from jaxsearch.models.core.study import Need
+from jaxsearch.models.core.study import EquilibriumStudy, Need
 from jaxsearch.runner.config import Config
 from jaxsearch.runner.memory import check_memory, solve_need
 
@@ -56,6 +56,12 @@ class Job:
         known = [*self.study.model.table_names(), "jacobian"] if values.intervals.tables and self.study.model else []
         for name in (name for name in values.intervals.tables or () if name not in known):
             raise InputError(f"{config.path}: intervals.tables names {name!r}. {suggest(name, known)}")
+
+    @property
+    def _checkable(self) -> bool:
+        """Whether changes to the model can be validated before the estimation."""
+        study = self.study
+        return study.estimator is None or (isinstance(study, EquilibriumStudy) and study.estimate_keeps_limits)
 
     def scenarios(self, stages: Mapping[str, Any]) -> list[Scenario]:
         """Return the config's scenarios, and the best policy if the finished `stages` hold one."""
@@ -108,7 +114,7 @@ class Job:
             if kind == "derivative":
                 changes[0].mask(model)
             edits = Edits(model, changes)
-            if self.study.checkable:
+            if self._checkable:
                 edits.apply(model).validate()
             shapes = model.outcome_shapes() if jacobian else {}
             totals = {total.title: total for total in jacobian}.values()
@@ -117,7 +123,7 @@ class Job:
     def _policy(self) -> Policy:
         with self._about("optimize") as model:
             policy, free = plan_policy(self.config.values.optimize, model)
-            for end in ("lowest", "highest") if self.study.checkable else ():
+            for end in ("lowest", "highest") if self._checkable else ():
                 try:
                     Model.validate(policy.edits(free[end].to_numpy()).apply(model))
                 except InputError as error:

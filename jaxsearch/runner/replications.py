@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
@@ -10,7 +11,8 @@ import jaxsearch
 from jaxsearch import progress
 from jaxsearch.files import file_hash
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replication_generator
-from jaxsearch.models.core.study import Resampler
+from jaxsearch.models.core.estimator import Resampler
+from jaxsearch.models.core.stage import Arrays
 from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.stages.fitted import Fitted
@@ -24,10 +26,6 @@ _LEAST_CHUNK = 8
 _OVERDRAFT = 8
 
 
-# The entries of a replication past the named parameters, which only serve to rebuild its model.
-_UNNAMED = "unnamed"
-
-
 class Draws:
     """The stored replications of a run: their parameters, and apart from them the outcomes of each scenario.
 
@@ -36,12 +34,11 @@ class Draws:
     """
 
     def __init__(self, fitted: Fitted) -> None:
-        self._named, self._root = len(fitted.fit.names), fitted.state / "outcomes"
-        self._unnamed = [_UNNAMED] * (len(fitted.fit.values) > self._named)
-        self.parameters = Chunks(fitted.state / PARAMETER_DRAWS, self._unnamed)
+        self._fit, self._root = fitted.fit, fitted.state / "outcomes"
+        self.parameters = Chunks(fitted.state / PARAMETER_DRAWS)
         self.outcomes: dict[str | None, Chunks] = {}
         """By scenario. The baseline is None."""
-        if fitted.has_outcomes and fitted.job.study.model:
+        if fitted.has_outcomes:
             needs, estimate = Dependencies(fitted.job), file_hash(fitted.state / ESTIMATE_FILE)
             shared = [*needs.of_draws(needs.keys), "intervals.tables"]
             for name in (None, *(scenario.name for scenario in fitted.job.scenarios(fitted.stages))):
@@ -54,14 +51,18 @@ class Draws:
             set(range(count)) - self.parameters.done().intersection(*map(Chunks.done, self.outcomes.values()))
         )
 
-    def write_parameters(self, replications: Sequence[int], found: dict[str, NDArray]) -> None:
-        """Store the fields of `Replication` for a chunk."""
-        named, unnamed = np.split(found["parameters"], [self._named], axis=1)
-        self.parameters.write(replications, found | {"parameters": named} | dict.fromkeys(self._unnamed, unnamed))
+    def write_parameters(self, replications: Sequence[int], found: Replication[Arrays]) -> None:
+        """Store a chunk. On disk its tables stand side by side, in the order of `bootstrap/draws`."""
+        arrays = found._asdict()
+        tables = arrays.pop("estimates")
+        arrays["parameters"] = np.hstack([tables[name] for name in self._fit.replicated])
+        self.parameters.write(replications, arrays)
 
-    def vectors(self, replications: Sequence[int]) -> NDArray:
-        """Return the vectors from which some stored replications' models are built."""
-        return np.hstack([self.parameters.read(name, replications) for name in ("parameters", *self._unnamed)])
+    def replicated(self, replications: Sequence[int]) -> Arrays:
+        """Return the tables of some stored replications, with a row for each replication."""
+        ends = np.cumsum([len(table.rows) for table in self._fit.replicated.values()])
+        parts = np.split(self.parameters.read("parameters", replications), ends, axis=1)[:-1]
+        return dict(zip(self._fit.replicated, parts, strict=True))
 
     def table(self, name: str, count: int) -> NDArray:
         """Return the draws of an outcome table, with a row for each replication."""
@@ -117,24 +118,21 @@ class Replications:
         stored = [index for index in replications if index in estimated]
         size = self.width * -(-_LEAST_CHUNK // self.width)
 
-        def finish(chunk: Sequence[int], vectors: NDArray) -> None:
+        def finish(chunk: Sequence[int]) -> None:
             if lacking := [name for name, have in solved.items() if not have.issuperset(chunk)]:
-                tables = self._outcomes(self.fitted.with_scenarios(lacking), vectors)
+                tables = self._outcomes(self.fitted.with_scenarios(lacking), chunk, draws)
                 for name in lacking:
                     draws.outcomes[name].write(chunk, {TABLE + x: tables[x] for x in tables if _scenario(x) == name})
             done(len(chunk))
 
         for chunk in _pieces(stored, size):
-            finish(chunk, draws.vectors(chunk))
+            finish(chunk)
         for chunk in _pieces([index for index in replications if index not in estimated], size):
             batches = [self._estimate(batch) for batch in _pieces(chunk, self.width)]
-            found = {
-                name: np.concatenate([getattr(b, name) for b in batches])[: len(chunk)] for name in Replication._fields
-            }
-            draws.write_parameters(chunk, found)
-            finish(chunk, found["parameters"])
+            draws.write_parameters(chunk, _joined(batches, len(chunk)))
+            finish(chunk)
 
-    def _estimate(self, replications: Sequence[int]) -> Replication:
+    def _estimate(self, replications: Sequence[int]) -> Replication[Arrays]:
         draws = [self.resampler.draw(replication_generator(self.seed, index)) for index in replications]
         if not self.resampler.on_device:
             return self.resampler.estimate(np.array(draws))
@@ -144,13 +142,24 @@ class Replications:
         draws += draws[-1:] * (self._rows - len(draws))
         return map_batch(self.resampler.estimate, np.array(draws), tuple(self.devices))
 
-    @staticmethod
-    def _outcomes(fitted: Fitted, parameters: NDArray) -> dict[str, NDArray]:
-        def one(values: NDArray) -> dict[str, NDArray]:
-            return {name: table.flat() for name, table in fitted.outcomes(values).items()}
+    def _outcomes(self, fitted: Fitted, chunk: Sequence[int], draws: Draws) -> dict[str, NDArray]:
+        """Solve the model of each stored replication. One that did not converge has no outcomes."""
+        tables, converged = draws.replicated(chunk), draws.parameters.read("converged", chunk)
 
-        rows = list(map_threads(one, list(parameters)))
+        def one(row: int) -> dict[str, NDArray]:
+            if not converged[row]:
+                return {name: np.nan * table.flat() for name, table in fitted.outcomes_at_estimate().items()}
+            own = {name: table[row] for name, table in tables.items()}
+            model = fitted.model_fit.replicated_model(own, replication_generator(self.seed, chunk[row]))
+            return {name: table.flat() for name, table in fitted.outcomes_of(model).items()}
+
+        rows = list(map_threads(one, list(range(len(chunk)))))
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _joined(batches: Sequence[Replication[Arrays]], rows: int) -> Replication[Arrays]:
+    """Join batches, and drop the rows that only padded the last."""
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *batches)
 
 
 def _affordable(settings: BootstrapSettings, resampler: Resampler) -> int:

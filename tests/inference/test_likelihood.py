@@ -165,7 +165,7 @@ def test_a_first_step_enters_the_errors_and_every_replication():
     again = Replicator(estimate.objective, estimate.chart, None, BootstrapSettings(tolerance=1e-5))
     found = eqx.filter_jit(again)(jnp.asarray(factors))
     assert found.converged
-    np.testing.assert_allclose(found.parameters[:3], least_squares(x, y, factors), atol=1e-5)
+    np.testing.assert_allclose(found.estimates[:3], least_squares(x, y, factors), atol=1e-5)
     with pytest.raises(InputError, match="which a first step estimates"):
         two.space(LikelihoodSettings(fixed={"b[2]": 1}))
 

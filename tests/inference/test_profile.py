@@ -95,6 +95,6 @@ def test_the_noise_of_an_input_from_other_data_adds_its_variance():
     y = columns(0.4, 0.5)
     alone, variance, step = estimate(y, LikelihoodSettings(tolerance=1e-6)), 0.03**2, 1e-5
     # The input is subtracted from the second column, so it moves the ratio by 1 / a.
-    both = alone.inheriting([(Means(jnp.asarray(y - [0, step]), jnp.asarray(np.inf)), variance / step**2)])
+    both = alone.murphy_topel([(Means(jnp.asarray(y - [0, step]), jnp.asarray(np.inf)), variance / step**2)])
     added = both.parameters()["std_error"] ** 2 - alone.parameters()["std_error"] ** 2
     np.testing.assert_allclose(added, [0, variance / 0.4**2], rtol=1e-3, atol=1e-10)

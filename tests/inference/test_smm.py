@@ -175,7 +175,7 @@ def test_a_replication_is_the_estimate_on_its_own_data_and_k_steps_stop_early():
         return Replicator(found.objective, found.chart, opening, chosen)(data)
 
     full, short, starved = replicate(), replicate(steps=1), replicate(max_gradients=1)
-    np.testing.assert_allclose(full.parameters, estimate(data).values, atol=1e-6)
+    np.testing.assert_allclose(full.estimates, estimate(data).values, atol=1e-6)
     assert [bool(r.converged) for r in (full, short, starved)] == [True, True, False]
     assert short.gradients == 1 < full.gradients
 

@@ -123,15 +123,15 @@ def test_integer_weights_equal_duplicated_workers_and_unit_weights_change_nothin
     ]
     duplicated = fit_workers(Design(terms), outcome[rows], np.repeat(counts, copies))
     found = Reweighting(fit)(np.array([copies, np.ones(len(counts))], dtype=float), 1e-9, 100)
-    assert_allclose(found.parameters, [duplicated.coefficients, fit.coefficients], atol=1e-9)
+    assert_allclose(found.estimates, [duplicated.coefficients, fit.coefficients], atol=1e-9)
     assert found.converged.all() and found.gradients[1] == 0
 
 
 def test_a_draw_does_not_depend_on_its_batch_and_a_short_one_is_marked():
     solve = Reweighting(fit_workers(*problem()))
     weights = np.random.default_rng(3).exponential(size=(5, 60))
-    alone = [solve(row[None], 0.01, 100).parameters[0] for row in weights]
-    assert_allclose(solve(weights, 0.01, 100).parameters, alone, atol=1e-12)
+    alone = [solve(row[None], 0.01, 100).estimates[0] for row in weights]
+    assert_allclose(solve(weights, 0.01, 100).estimates, alone, atol=1e-12)
     assert not solve(weights, 0.01, 1).converged.any()
 
 

@@ -142,10 +142,10 @@ def test_programs_lower_for_accelerators_without_host_callbacks(program, referen
     function, argument = {
         "solve": (lambda model: model.solve(), model),
         "counterfactual": (lambda model: model.solve(), model.hold(model.solve(), {})),
-        "gradient": (jax.grad(lambda values: replicator.objective(values)), fit.values),
+        "gradient": (jax.grad(lambda values: replicator.replicator.objective(values)), fit.values),
         "chunk": (
             lambda data: map_batch(replicator, data, jax.devices()[:1]),
-            np.tile(replicator.objective.data, (4, 1)),
+            np.tile(replicator.replicator.objective.data, (4, 1)),
         ),
     }[program]
     traced = jax.jit(function).trace(argument)

@@ -4,6 +4,7 @@ import json
 import random
 import shutil
 
+import equinox as eqx
 import pandas as pd
 import pytest
 
@@ -100,12 +101,12 @@ def test_any_sequence_of_edits_gives_the_tables_of_a_fresh_run_and_estimates_not
 @pytest.mark.parametrize("method", [BOOTSTRAP, ""], ids=["bootstrap", "delta"])
 def test_a_new_scenario_is_the_only_one_solved_and_the_run_says_so(method, folder, monkeypatch, capsys):
     run(folder, method + counterfactual("faster"))
-    calls = spy(monkeypatch, Fitted, "outcomes")
+    calls = spy(monkeypatch, Fitted, "outcomes_of")
     added = run(folder, method + counterfactual("faster") + counterfactual("new"), progress=True)
     assert added.record["kept"] == ["estimate", "baseline", "counterfactual faster"]
     assert added.record["computed"] == ["counterfactual new", "bootstrap" if method else "delta"]
     assert "Kept: estimate, baseline, counterfactual faster. Computed: counterfactual new" in capsys.readouterr().err
-    away = [fitted for fitted, values in calls if (values != fitted.fit.values).any()]
+    away = [fitted for fitted, model in calls if not eqx.tree_equal(model, fitted.fit.model(fitted.fit.values))]
     assert {scenario.name for fitted in away for scenario in fitted._scenarios} == {"new"}
 
 

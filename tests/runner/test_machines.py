@@ -13,7 +13,7 @@ import pytest
 import jaxsearch
 from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import BootstrapSettings
-from jaxsearch.models.core.study import Resampler
+from jaxsearch.models.core.estimator import Resampler
 from jaxsearch.runner import cluster, executors, replications
 from jaxsearch.runner.config import Counterfactual, Execution
 from tests.support import copy_case

@@ -87,7 +87,7 @@ class LikelihoodEstimate(Estimate):
         moves = self._response(self.point.scores @ self.directions.basis - through_first)
         return self.design.totals(np.hstack([moves, first]))
 
-    def inheriting(self, nudged: Iterable[tuple[Callable[[Array], Array], float]]) -> "LikelihoodEstimate":
+    def murphy_topel(self, perturbed: Iterable[tuple[Callable[[Array], Array], float]]) -> "LikelihoodEstimate":
         """Add the noise of inputs that were estimated from an independent sample, by Murphy and Topel's correction.
 
         Each pair holds the contributions after a short step of those inputs along a principal direction of their
@@ -99,7 +99,7 @@ class LikelihoodEstimate(Estimate):
             return self.space.part(objective.loss_and_gradient(self.values)[1])
 
         centre = gradient(self.objective.contributions)
-        pulls = np.reshape([weight**0.5 * (gradient(each) - centre) for each, weight in nudged], (-1, centre.size))
+        pulls = np.reshape([weight**0.5 * (gradient(each) - centre) for each, weight in perturbed], (-1, centre.size))
         moves = self._response(pulls @ self.directions.basis)
         return replace(self, inherited=moves.T @ moves)
 

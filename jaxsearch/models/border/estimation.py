@@ -1,8 +1,9 @@
 """Fitting the regressions of a config, and their wild cluster bootstrap."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from jaxsearch.inference.bootstrap import BootstrapSettings, Replication
 from jaxsearch.inference.linear.regression import Regression
 from jaxsearch.inference.linear.wild import PIECES, WildBootstrap, wild_weights
 from jaxsearch.models.border.sample import Sample
-from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Resampler, Stage
+from jaxsearch.models.core.estimator import Estimator, Fit, Replicated, Resampler
+from jaxsearch.models.core.stage import Arrays, Frames, Stage
 
 _FEW_CLUSTERS = 30
 _LOSSES = {
@@ -86,40 +88,44 @@ class BorderEstimator(Estimator):
 
 
 class BorderFit(Fit):
-    """The minimum-wage terms of every regression. A draw holds the five pieces of each one's bootstrap t."""
+    """The minimum-wage terms of every regression. A replication returns, for each, the pieces of its bootstrap t."""
 
     def __init__(self, samples: Sequence[Sample]) -> None:
-        self._samples, self._regressions = samples, [sample.fit() for sample in samples]
-        self._wild = [WildBootstrap(r, s.wage_terms) for s, r in zip(samples, self._regressions, strict=True)]
-        self.names = [f"{s.specification.name}.{t}.{piece}" for s in samples for t in s.wage_terms for piece in PIECES]
-        self.values = np.concatenate([wild.observed.ravel() for wild in self._wild])
-        self.reliable = np.ones(len(self.names), dtype=bool)
+        self._samples = {sample.specification.name: sample for sample in samples}
+        self._regressions = {name: sample.fit() for name, sample in self._samples.items()}
+        self._wild = {name: WildBootstrap(self._regressions[name], x.wage_terms) for name, x in self._samples.items()}
+
+    @property
+    def replicated(self) -> Mapping[str, Replicated]:
+        tables = {}
+        for name, wild in self._wild.items():
+            rows = pd.DataFrame(product(wild.terms, PIECES), columns=["term", "piece"])
+            headings = [f"{name}.{term}.{piece}" for term, piece in rows.itertuples(index=False)]
+            tables[name] = Replicated(rows.assign(estimate=wild.observed.ravel()), headings)
+        return tables
 
     def resampler(self, settings: BootstrapSettings) -> Resampler:
         return Resampler(
             "wild cluster weights, with the null imposed",
-            partial(wild_weights, clusters=max(wild.clusters for wild in self._wild)),
+            partial(wild_weights, clusters=max(wild.clusters for wild in self._wild.values())),
             self._replicate,
             on_device=False,
-            bytes_each=128 * max(len(sample.rows) for sample in self._samples),
+            bytes_each=128 * max(len(sample.rows) for sample in self._samples.values()),
         )
 
-    def _replicate(self, weights: NDArray) -> Replication:
+    def _replicate(self, weights: NDArray) -> Replication[Arrays]:
         count = len(weights)
-        pieces = np.hstack([wild.pieces(weights[:, : wild.clusters]).reshape(count, -1) for wild in self._wild])
-        return Replication(pieces, np.isfinite(pieces).all(axis=1), np.zeros(count), np.zeros(count, dtype=int))
+        pieces = {name: x.pieces(weights[:, : x.clusters]).reshape(count, -1) for name, x in self._wild.items()}
+        finite = np.all([np.isfinite(x).all(axis=1) for x in pieces.values()], axis=0)
+        return Replication(pieces, finite, np.zeros(count), np.zeros(count, dtype=int))
 
-    def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
-        ends = np.cumsum([len(wild.terms) for wild in self._wild])[:-1]
-        blocks = np.split(draws.reshape(len(draws), -1, len(PIECES)), ends, axis=1)
-        rows = [
-            {"regression": sample.specification.name, "term": term}
-            | {"estimate": regression.estimate[regression.terms.index(term)]}
-            | test._asdict()
-            | {"weights_by": sample.specification.cluster[wild.dimension]}
-            for sample, regression, wild, block in zip(
-                self._samples, self._regressions, self._wild, blocks, strict=True
-            )
-            for term, test in zip(wild.terms, wild.tests(block, level), strict=True)
-        ]
+    def bootstrap_tables(self, draws: Arrays, level: float) -> Frames:
+        rows = []
+        for name, wild in self._wild.items():
+            regression, cluster = self._regressions[name], self._samples[name].specification.cluster[wild.dimension]
+            tests = wild.tests(draws[name].reshape(-1, len(wild.terms), len(PIECES)), level)
+            for term, test in zip(wild.terms, tests, strict=True):
+                estimate = regression.estimate[regression.terms.index(term)]
+                keys = {"regression": name, "term": term}
+                rows.append(keys | {"estimate": estimate} | test._asdict() | {"weights_by": cluster})
         return {"coefficients": pd.DataFrame(rows)}

@@ -7,7 +7,7 @@ from jaxsearch.models.border.inputs import SCHEMAS, read_data
 from jaxsearch.models.border.sample import build_sample, retained_pairs
 from jaxsearch.models.border.settings import Estimate, Params
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, Study
+from jaxsearch.models.core.study import Inputs, RegressionStudy, Study
 
 _UNUSED_IN_BOOTSTRAP = ("weights", "steps", "tolerance", "max_gradients")
 
@@ -22,9 +22,11 @@ def _load(inputs: Inputs) -> Study:
     pairs = retained_pairs(data, config.params.min_mean_commuters)
     if not config.estimate.regression:
         notice = "estimate.regression is empty, so the report only lists the pairs."
-        return Study(None, tables={"pairs": pairs.drop(columns="segment")}, warnings=[*data.warnings(), notice])
+        return RegressionStudy(tables={"pairs": pairs.drop(columns="segment")}, warnings=[*data.warnings(), notice])
     samples = [build_sample(data, pairs, specification) for specification in config.estimate.regression]
-    return Study(None, BorderEstimator(samples), warnings=data.warnings(), checks=[x.fit for x in samples])
+    return RegressionStudy(
+        estimator=BorderEstimator(samples), warnings=data.warnings(), checks=[x.fit for x in samples]
+    )
 
 
 FAMILY = Family(

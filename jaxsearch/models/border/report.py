@@ -9,7 +9,7 @@ from scipy import special
 
 from jaxsearch.models.border.settings import DESIGNS
 from jaxsearch.models.core.exhibits import Lines, Panel, Section, Series, Sheet
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 Specifications = Sequence[Mapping[str, Any]]
 

@@ -15,7 +15,8 @@ from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.settings import Bootstrap, Estimate, Params, Sweep
 from jaxsearch.models.commuting.sweep import SweepPlan
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Frames, Inputs, OwnStage, Study
+from jaxsearch.models.core.stage import Frames
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, OwnStage, RegressionStudy, Resolved, Study
 
 
 def _check_sections(inputs: Inputs) -> None:
@@ -60,29 +61,25 @@ def _load(inputs: Inputs) -> Study:
     model = None if region.focus is None else jax.device_put(given[region.focus])
     _check_scenarios(config, model)
 
-    def models() -> list[Commuting]:
-        return region.checked_models(estimator.shapes(estimator.found) if estimator else region.given_shapes())
+    def models(run: Resolved) -> list[Commuting]:
+        return region.checked_models(run.fit.values) if run.fit else given
 
     stages: dict[str, OwnStage] = {}
     if len(region.zones) > 1:
-        stages["zones"] = OwnStage(lambda _: zones_stage(region, models()))
+        stages["zones"] = OwnStage(lambda run: zones_stage(region, models(run)))
     if sweep:
         sweep.check(given)
-        stages["sweep"] = OwnStage(lambda _: sweep.stage(models()), ("sweep",))
+        stages["sweep"] = OwnStage(lambda run: sweep.stage(models(run)), ("sweep",))
     if config.estimate and config.params.frechet_shape:
         region.warnings.append("params.frechet_shape is not used: the estimate replaces it.")
     for key in ("tolerance", "max_gradients"):
         if config.bootstrap and key in config.bootstrap.model_fields_set:
             region.warnings.append(f"bootstrap.{key} is not used: each replication estimates as the estimate does.")
+    parts: dict[str, Any] = {"estimator": estimator, "warnings": region.warnings, "stages": stages}
+    if model is None:
+        return RegressionStudy(**parts, bootstrap_reads=("sweep",))
     # The shutdown limit does not depend on the Fréchet shape, so a rise can be refused before any estimation.
-    return Study(
-        model,
-        estimator,
-        warnings=region.warnings,
-        stages=stages,
-        estimate_keeps_limits=True,
-        bootstrap_reads=("sweep",),
-    )
+    return EquilibriumStudy(model, **parts, bootstrap_reads=("sweep",), estimate_keeps_limits=True)
 
 
 def _compared(tables: Frames) -> Frames:

@@ -13,7 +13,7 @@ from jaxsearch.models.commuting.padding import stack_zones
 from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.solve import Equilibrium
 from jaxsearch.models.core.model import Outcomes
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 
 
 @eqx.filter_jit

@@ -10,7 +10,7 @@ from scipy.stats import norm
 from jaxsearch.models.commuting.sweep import ALL_SKILLS, AREA_OUTCOMES
 from jaxsearch.models.commuting.welfare import MEASURES
 from jaxsearch.models.core.exhibits import Chart, Lines, Panel, Scatter, Section, Series, Sheet
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 _COUNTS = ["searchers", "employment", "in_commuters", "residents", "employed_residents"]
 _SHOWN = ["employment_probability", "employment", "in_commuters", "residents"]

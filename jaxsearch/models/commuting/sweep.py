@@ -17,7 +17,7 @@ from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.settings import Sweep
 from jaxsearch.models.commuting.shutdown import check_open, wage_limits
 from jaxsearch.models.commuting.welfare import MEASURES, welfare
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.batches import map_blocks
 
 AREA_OUTCOMES = ("searchers", "employment_probability", "employment", "in_commuters", "residents", "housing_price")

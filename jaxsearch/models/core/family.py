@@ -9,7 +9,8 @@ from typing import Any
 import jaxsearch.models
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.exhibits import Panel, Section
-from jaxsearch.models.core.study import Frames, Inputs, Study
+from jaxsearch.models.core.stage import Frames
+from jaxsearch.models.core.study import Inputs, Study
 from jaxsearch.settings import Settings
 
 

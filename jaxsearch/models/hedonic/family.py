@@ -5,7 +5,7 @@ from typing import Any
 from jaxsearch.errors import InputError, listing
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, Need, Study
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Need, Study
 from jaxsearch.models.hedonic import report
 from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT, estimator, free_names, rough_values
 from jaxsearch.models.hedonic.estimation.likelihood import parameter_values
@@ -35,7 +35,7 @@ def _load(inputs: Inputs) -> Study:
     if lacking := [name for name in missing if name in map(family, held)]:
         raise InputError(f"[params] lacks {listing(lacking, 7)}. Give values, or have [estimate] estimate them.")
     if not config.estimate:
-        return Study(model, warnings=warnings, needs=needs)
+        return EquilibriumStudy(model, warnings=warnings, needs=needs)
     model = model.replace(**{name: x for name, x in rough_values(model).items() if name in missing})
     clusters = None
     if "cluster" in table.frame:
@@ -43,7 +43,7 @@ def _load(inputs: Inputs) -> Study:
         if len(set(clusters)) < 2:
             raise InputError(f"{table.origin} has a single cluster, which leaves no standard error. Drop the column.")
     found, cautions = estimator(inputs, model, clusters)
-    return Study(found.starting_model(), found, warnings=warnings + cautions, needs=needs)
+    return EquilibriumStudy(found.starting_model(), estimator=found, warnings=warnings + cautions, needs=needs)
 
 
 def _check_stages(config: Any, model: Hedonic) -> list[Need]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.models.core.exhibits import Chart, Lines, Panel, Scatter, Section, Series, Sheet
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 _TENURE = "Completed years of tenure"
 _PERCENTILES = np.arange(1, 100)

@@ -12,7 +12,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.errors import ConvergenceError, InputError, listing
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.hedonic.model import Hedonic, HedonicSolution
 from jaxsearch.models.hedonic.parameters import Household, Primitives
 from jaxsearch.models.hedonic.settings import Numerics, Simulate

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, Need, Study
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Need, Study
 from jaxsearch.models.lifecycle import report
 from jaxsearch.models.lifecycle.dynamics.stages import path_stages
 from jaxsearch.models.lifecycle.estimation import load_calibration
@@ -59,7 +59,8 @@ def _load(inputs: Inputs) -> Study:
     estimator = load_calibration(inputs, model) if config.estimate else None
     inputs.only_for_estimation(*_FOR_ESTIMATION)
     start = estimator.starting_model() if estimator else model
-    return Study(start, estimator, tables, notes, path_stages(config), list(_needs(model, config)))
+    stages, needs = path_stages(config), list(_needs(model, config))
+    return EquilibriumStudy(start, estimator=estimator, tables=tables, warnings=notes, stages=stages, needs=needs)
 
 
 FAMILY = Family(

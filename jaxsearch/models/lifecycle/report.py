@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsearch.models.core.exhibits import Chart, Lines, Panel, Scatter, Section, Series
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 _SOURCES = {"ability": "Ability", "birth_neighbourhood": "Birthplace", "bequest": "Inheritance"}
 _PATHS = {

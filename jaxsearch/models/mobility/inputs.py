@@ -10,7 +10,7 @@ from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, Bounds
 from jaxsearch.data.geography import dissimilarity, great_circle_km
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.study import Inputs, Study
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Study
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.numerics.capacity import check_size
 
@@ -111,7 +111,7 @@ def load_parameters(inputs: Inputs) -> Study:
     model = build_model(inputs, cities, "given", **_pair_parameters(inputs, list(cities.frame["city"])))
     unused = model.amenities == "equalized" and "amenity" in cities.frame
     notes = ['The amenity column is not used, since amenities = "equalized".'] if unused else []
-    return Study(model, tables=places(cities), warnings=notes)
+    return EquilibriumStudy(model, tables=places(cities), warnings=notes)
 
 
 def _pair_parameters(inputs: Inputs, labels: list[str]) -> dict[str, NDArray | float]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.models.core.exhibits import Chart, Map, Panel, Scatter, Section, Stack
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.mobility.model import WAGE_SOURCES
 
 _FIT_TITLES = {

@@ -3,7 +3,7 @@
 from functools import partial
 
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import EVERY_COUNTERFACTUAL, Inputs, OwnStage, Study
+from jaxsearch.models.core.study import EVERY_COUNTERFACTUAL, EquilibriumStudy, Inputs, OwnStage, Study
 from jaxsearch.models.sorting import report
 from jaxsearch.models.sorting.dynamics.stages import cycle_stage, paths_stage, stability_stage
 from jaxsearch.models.sorting.estimation.estimator import SortingEstimator
@@ -35,7 +35,9 @@ def _load(inputs: Inputs) -> Study:
     start = estimator.starting_model() if estimator else model
     reads = _CYCLE if estimator and any(row.table == "moments" for row in estimator.rows) else ()
     memory = needs(config, len(model.locations), model.cost_factor.size > 1, sampling, periods)
-    return Study(start, estimator, warnings=warnings, stages=stages, needs=memory, estimate_reads=reads)
+    return EquilibriumStudy(
+        start, estimator=estimator, warnings=warnings, stages=stages, needs=memory, estimate_reads=reads
+    )
 
 
 FAMILY = Family(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.models.core.exhibits import Chart, Heatmap, Lines, Panel, Scatter, Section, Series, Sheet
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 _MOST_LINES = 6
 _RESPONSES = {

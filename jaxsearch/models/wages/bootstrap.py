@@ -1,14 +1,16 @@
 """The bootstrap: workers are reweighted in the first stage, and areas in the second."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, resampling_weights, summarise_draws
+from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, resampling_weights
 from jaxsearch.inference.linear.worker_effects import Reweighting, WorkerFit
-from jaxsearch.models.core.study import Fit, Frames, Resampler
+from jaxsearch.models.core.estimator import Fit, Replicated, Resampler
+from jaxsearch.models.core.stage import Arrays, Frames
 from jaxsearch.models.wages.first_stage import AREA
 from jaxsearch.models.wages.inputs import Data
 from jaxsearch.models.wages.second_stage import SecondStages
@@ -20,26 +22,30 @@ class WageFit(Fit):
 
     def __init__(self, data: Data, fit: WorkerFit) -> None:
         self._data, self._fit, self._second = data, fit, SecondStages(data, data.layout, fit)
-        self._rows = np.bincount(data.layout.place)
-        slopes = [(r.name, term) for r in data.estimate.second_stage for term in r.regressors]
-        self._keys = {
-            "second_stage": pd.DataFrame(slopes, columns=["regression", "term"]),
-            "coefficients": coefficient_keys(fit.design),
-            "area_effects": data.layout.keys,
-        }
-        self.names = [
-            *(f"{term}[{regression}]" for regression, term in slopes),
-            *(f"{term}[{industry}]" for term, industry in self._keys["coefficients"].itertuples(index=False)),
-            *(f"deviation[{area}, {year}]" for area, year in data.layout.keys.itertuples(index=False)),
-        ]
-        self.values = self._vector(fit.coefficients, np.ones(len(data.layout.areas)))
-        self.reliable = np.ones(len(self.names), dtype=bool)
+        self._rows, self._coefficient_keys = np.bincount(data.layout.place), coefficient_keys(fit.design)
 
-    def _vector(self, coefficients: NDArray, area_weights: NDArray) -> NDArray:
+    @cached_property
+    def replicated(self) -> Mapping[str, Replicated]:
+        slopes = [(r.name, term) for r in self._data.estimate.second_stage for term in r.regressors]
+        layouts = {
+            "second_stage": (pd.DataFrame(slopes, columns=["regression", "term"]), "{1}[{0}]"),
+            "coefficients": (self._coefficient_keys.reset_index(drop=True), "{0}[{1}]"),
+            "area_effects": (self._data.layout.keys.reset_index(drop=True), "deviation[{0}, {1}]"),
+        }
+        numbers = self._numbers(self._fit.coefficients, np.ones(len(self._data.layout.areas)))
+        return {
+            name: Replicated(keys.assign(estimate=numbers[name]), [heading.format(*row) for row in keys.values])
+            for name, (keys, heading) in layouts.items()
+            if len(keys)
+        }
+
+    def _numbers(self, coefficients: NDArray, area_weights: NDArray) -> Arrays:
         effects = coefficients[self._fit.design.columns[AREA]]
-        deviations = effects - self._data.layout.year_means(effects, self._rows)
-        slopes = self._second.refit(effects, area_weights)
-        return np.concatenate([slopes, coefficients[self._keys["coefficients"].index], deviations])
+        return {
+            "second_stage": self._second.refit(effects, area_weights),
+            "coefficients": coefficients[self._coefficient_keys.index],
+            "area_effects": effects - self._data.layout.year_means(effects, self._rows),
+        }
 
     @cached_property
     def _reweighting(self) -> Reweighting:
@@ -55,23 +61,17 @@ class WageFit(Fit):
         def estimate(weights: NDArray) -> Replication:
             steps = settings.steps or settings.max_gradients
             found = self._reweighting(weights[:, :workers], settings.tolerance, steps)
-            vectors = [
-                self._vector(*pair) for pair in zip(np.asarray(found.parameters), weights[:, workers:], strict=True)
-            ]
-            done = np.asarray(found.converged) | bool(settings.steps)
-            return found._replace(parameters=np.array(vectors), converged=done)
+            each = [self._numbers(*pair) for pair in zip(found.estimates, weights[:, workers:], strict=True)]
+            tables = {name: np.array([numbers[name] for numbers in each]) for name in self.replicated}
+            return found._replace(estimates=tables, converged=np.asarray(found.converged) | bool(settings.steps))
 
         description = "exponential weights on workers" + " and on areas" * bool(self._data.estimate.second_stage)
         return Resampler(description, draw, estimate, on_device=False, bytes_each=24 * workers + 2**19)
 
-    def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
-        """Summarise the draws, and again under the keys of the tables that they belong to."""
-        summary = pd.DataFrame({"estimate": self.values} | summarise_draws(draws, level))
-        tables, start = dict(super().bootstrap_tables(draws, level)), 0
-        for name, keys in self._keys.items():
-            if len(keys):
-                parts = (keys, summary[start : start + len(keys)])
-                tables[name] = pd.concat([part.reset_index(drop=True) for part in parts], axis=1)
-            start += len(keys)
+    def bootstrap_tables(self, draws: Arrays, level: float) -> Frames:
+        """Summarise each table's draws, and list them all together as `estimates`."""
+        tables = dict(super().bootstrap_tables(draws, level))
+        together = pd.concat([table.loc[:, "estimate":] for table in tables.values()], ignore_index=True)
+        together.insert(0, "parameter", [name for table in self.replicated.values() for name in table.headings])
         tables["area_effects"] = tables["area_effects"].rename(columns={"estimate": "deviation"})
-        return tables
+        return {"estimates": together} | tables

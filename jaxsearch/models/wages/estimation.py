@@ -14,7 +14,9 @@ from jaxsearch.data.tables import Source
 from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.inference.linear.limited_mobility import sorting_moments
 from jaxsearch.inference.linear.worker_effects import WorkerFit
-from jaxsearch.models.core.study import Arrays, Estimator, Stage, Study
+from jaxsearch.models.core.estimator import Estimator
+from jaxsearch.models.core.stage import Arrays, Stage
+from jaxsearch.models.core.study import RegressionStudy, Study
 from jaxsearch.models.wages import decomposition, tables
 from jaxsearch.models.wages.bootstrap import WageFit
 from jaxsearch.models.wages.first_stage import (
@@ -143,7 +145,9 @@ def load_study(sources: Mapping[str, Source], params: Params, estimate: Estimate
     found, warnings = account(data.sample, params)
     found |= {"area_variables": _area_variables(data)} | _built_cells(data)
     estimator = WageEstimator(data)
-    return Study(None, estimator, found, [*warnings, *data.warnings], checks=[estimator.check_rank])
+    return RegressionStudy(
+        estimator=estimator, tables=found, warnings=[*warnings, *data.warnings], checks=[estimator.check_rank]
+    )
 
 
 def estimate_wages(

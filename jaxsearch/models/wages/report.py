@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series, Sheet
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 _PARTS = ("log_wage", "worker", "age", "industry", "within_industry", "area_detrended", "time", "residual")
 _RATIOS = {"max_min": "Max/min", "p90_p10": "P90/P10", "p75_p25": "P75/P25"}

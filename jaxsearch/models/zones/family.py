@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.family import Family
-from jaxsearch.models.core.study import Inputs, Need, Study
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Need, Study
 from jaxsearch.models.zones import report
 from jaxsearch.models.zones.estimation.estimator import WorkerEstimator
 from jaxsearch.models.zones.evaluation.pre_policy import EARLIER_TABLES
@@ -33,13 +33,13 @@ def _load(inputs: Inputs) -> Study:
     if sample and settings:
         estimator = WorkerEstimator(inputs, model, sample)
     steps = Steps(inputs, model)
-    return Study(
+    return EquilibriumStudy(
         estimator.starting_model() if estimator else model,
-        estimator,
-        {"wage_cuts": sample.wage_cuts} if sample and len(sample.wage_cuts) else {},
-        [*(sample.notes if sample else ()), *steps.notes, *_idle_changes(inputs, model)],
-        steps.stages,
-        [*(estimator.needs() if estimator else ()), *steps.needs, *_simulation_needs(inputs, model)],
+        estimator=estimator,
+        tables={"wage_cuts": sample.wage_cuts} if sample and len(sample.wage_cuts) else {},
+        warnings=[*(sample.notes if sample else ()), *steps.notes, *_idle_changes(inputs, model)],
+        stages=steps.stages,
+        needs=[*(estimator.needs() if estimator else ()), *steps.needs, *_simulation_needs(inputs, model)],
         checks=[estimator.check_histories if estimator else lambda: steps.check_terms(model)],
     )
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.exhibits import Lines, Panel, Scatter, Section, Series, Sheet, estimate_level
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 
 _PLACES = {"A": "Centre", "Z": "Zone"}
 _PAIRS = {"AA": "Centre to centre", "AZ": "Centre to zone", "ZA": "Zone to centre", "ZZ": "Zone to zone"}

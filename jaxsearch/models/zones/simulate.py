@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import expit, softmax
 
 from jaxsearch.models.core.model import key_columns
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.zones.firms import CLAIMS, TAXES, Firms
 from jaxsearch.models.zones.flows import beats
 from jaxsearch.models.zones.model import Zones, ZonesSolution

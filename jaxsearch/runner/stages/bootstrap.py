@@ -5,7 +5,7 @@ import pandas as pd
 
 from jaxsearch import progress
 from jaxsearch.inference.bootstrap import replication_failure, replication_warnings, summarise_draws
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.runner.cluster import run_jobs
 from jaxsearch.runner.replications import Draws, Replications
 from jaxsearch.runner.stages.caveats import mark_intervals
@@ -35,8 +35,8 @@ def bootstrap_stage(fitted: Fitted, store: Store) -> Stage:
 
 def _summarise(fitted: Fitted, stored: Draws, count: int) -> Stage:
     settings, level = fitted.job.config.values.bootstrap, fitted.job.config.values.intervals.level
-    columns = ("replication", "converged", "residual", "gradients")
-    log = pd.DataFrame({name: stored.parameters.read(name, range(count)) for name in columns})
+    logged = ("replication", "converged", "residual", "gradients")
+    log = pd.DataFrame({name: stored.parameters.read(name, range(count)) for name in logged})
     resampler = fitted.fit.resampler(settings)
     good = log["converged"].to_numpy()
     failed = int(np.sum(~good))
@@ -47,12 +47,13 @@ def _summarise(fitted: Fitted, stored: Draws, count: int) -> Stage:
         return stage
     stage.warnings += replication_warnings(good, settings, level, resampler.advice)
 
-    draws = stored.parameters.read("parameters", range(count))[good]
-    stage.tables |= {f"bootstrap/{name}": table for name, table in fitted.fit.bootstrap_tables(draws, level).items()}
-    by_name = pd.DataFrame(draws, columns=list(fitted.fit.names))
-    stage.tables["bootstrap/draws"] = pd.concat([pd.Series(np.flatnonzero(good), name="replication"), by_name], axis=1)
+    fit, found = fitted.fit, {name: x[good] for name, x in stored.replicated(range(count)).items()}
+    stage.tables |= {f"bootstrap/{name}": table for name, table in fit.bootstrap_tables(found, level).items()}
+    columns = [pd.DataFrame(found[name], columns=list(table.headings)) for name, table in fit.replicated.items()]
+    numbers = pd.Series(np.flatnonzero(good), name="replication")
+    stage.tables["bootstrap/draws"] = pd.concat([numbers, *columns], axis=1)
 
-    unsolved, centre = {}, fitted.outcomes(fitted.fit.values)
+    unsolved, centre = {}, fitted.outcomes_at_estimate()
     for name, table in centre.items():
         draws = stored.table(name, count)[good]
         if np.isfinite(table.flat()).any() and (lost := int(np.isnan(draws).all(axis=1).sum())):

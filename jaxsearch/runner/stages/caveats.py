@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
 from jaxsearch.inference.bootstrap import misses_estimate
+from jaxsearch.models.core.estimator import DIFFERENCE_STEP
 from jaxsearch.models.core.grids import Tables, largest
-from jaxsearch.models.core.study import NUDGE, Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.batches import map_threads
 from jaxsearch.runner.stages.fitted import Fitted
 
@@ -54,12 +55,12 @@ def _sizes(name: str, centre: Tables) -> NDArray:
 
 def _moved_by_flat_directions(fitted: Fitted, centre: Tables) -> dict[str, NDArray]:
     moved: dict[str, NDArray] = {}
-    ends = [end for pair in fitted.fit.flat_directions() for end in pair] if centre else []
+    ends = [end for pair in fitted.model_fit.flat_directions() for end in pair] if centre else []
     found = list(map_threads(fitted.outcomes, ends))
     for down, up in zip(found[::2], found[1::2], strict=True):
         for name, table in centre.items():
             level, change = table.flat(), np.abs(up[name].flat() - down[name].flat()) / 2
-            moves = change > NUDGE * _MOVES * np.abs(level) + _NOISE * _sizes(name, centre)
+            moves = change > DIFFERENCE_STEP * _MOVES * np.abs(level) + _NOISE * _sizes(name, centre)
             moved[name] = moved.get(name, False) | moves
     return moved
 

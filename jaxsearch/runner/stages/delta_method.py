@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 from jaxsearch import progress
 from jaxsearch.models.core.model import Axes, Outcomes, key_columns
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.batches import map_threads
 from jaxsearch.runner.stages.caveats import mark_intervals
 from jaxsearch.runner.stages.fitted import Fitted
@@ -29,19 +29,20 @@ def delta_stage(fitted: Fitted) -> Stage:
     The slopes are finite differences of the programs that the earlier stages compiled. That serves derivatives as
     well as levels, and keeps no Jacobian. An interval also holds the outcome at each of the estimate's extremes.
     """
-    centre, nudges = fitted.outcomes(fitted.fit.values), list(fitted.fit.nudges() or ())
+    centre, directions = fitted.outcomes(fitted.model_fit.values), list(fitted.model_fit.delta_points() or ())
     levels = {name: table.flat() for name, table in centre.items()}
     squares = {name: 0 * level for name, level in levels.items()}
-    coarser = coarser_counterfactuals(fitted, nudges)
+    coarser = coarser_counterfactuals(fitted, directions)
     outcomes = fitted.on_baseline_grids(coarser).outcomes if coarser else fitted.outcomes
-    origins = {name: table.flat() for name, table in outcomes(fitted.fit.values).items()} if coarser else levels
+    origins = {name: table.flat() for name, table in outcomes(fitted.model_fit.values).items()} if coarser else levels
 
-    def squared_changes(nudge: tuple[NDArray, float]) -> dict[str, NDArray]:
-        return {name: nudge[1] * (table.flat() - origins[name]) ** 2 for name, table in outcomes(nudge[0]).items()}
+    def squared_changes(direction: tuple[NDArray, float]) -> dict[str, NDArray]:
+        values, weight = direction
+        return {name: weight * (table.flat() - origins[name]) ** 2 for name, table in outcomes(values).items()}
 
-    for found in progress.over("directions", map_threads(squared_changes, nudges), len(nudges)):
+    for found in progress.over("directions", map_threads(squared_changes, directions), len(directions)):
         squares = {name: total + found[name] for name, total in squares.items()}
-    extremes, lowest, highest = fitted.fit.extremes(), levels, levels
+    extremes, lowest, highest = fitted.model_fit.extremes(), levels, levels
     for tables in progress.over("extremes", map_threads(fitted.outcomes, extremes), len(extremes)) if extremes else ():
         lowest = {name: np.fmin(x, tables[name].flat()) for name, x in lowest.items()}
         highest = {name: np.fmax(x, tables[name].flat()) for name, x in highest.items()}

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
+from jaxsearch.models.core.estimator import ModelFit
 from jaxsearch.models.core.grids import Tables, finer_by
-from jaxsearch.models.core.model import Axes, solve
+from jaxsearch.models.core.model import Axes, Model, solve
 from jaxsearch.models.core.scenarios.changes import counterfactual_tables, derivative_tables, marked_outcomes
 from jaxsearch.models.core.solve_cache import solved
 from jaxsearch.runner.job import Job, Scenario
@@ -36,6 +37,12 @@ class Fitted:
             self.fit = job.study.estimator.restore(dict(stored))
 
     @property
+    def model_fit(self) -> ModelFit:
+        """The estimate of an equilibrium study."""
+        assert isinstance(self.fit, ModelFit), "Only an equilibrium study has outcomes."
+        return self.fit
+
+    @property
     def labels(self) -> Axes:
         """The labels of the outcome tables."""
         model, search = self.job.study.model, self.job.config.values.optimize
@@ -44,7 +51,8 @@ class Fitted:
     @property
     def has_outcomes(self) -> bool:
         """Whether any outcome gets an interval. The gain of a policy search always does."""
-        return self.job.config.values.intervals.tables != [] or self.job.policy is not None
+        wanted = self.job.config.values.intervals.tables != [] or self.job.policy is not None
+        return wanted and self.job.study.model is not None
 
     @cached_property
     def _scenarios(self) -> list[Scenario]:
@@ -69,16 +77,23 @@ class Fitted:
 
     def _solution_at_estimate(self, scenario: Scenario) -> Any:
         """Return a counterfactual's solution at the estimate, from which those at other values start."""
-        if scenario.name not in self._solutions and (model := self.fit.model(self.fit.values)) is not None:
+        if scenario.name not in self._solutions:
+            model = self.model_fit.model(self.model_fit.values)
             steps = self.stages["baseline"]["grid_steps"] + self.stages[scenario.stage]["grid_steps"]
             self._solutions[scenario.name] = solved(changed_model(finer_by(model, steps), scenario.edits))
         return self._solutions.get(scenario.name)
 
     def outcomes(self, values: NDArray) -> Tables:
+        """Return the tables that get intervals, at some values of the parameters."""
+        return self.outcomes_of(self.model_fit.model(values))
+
+    def outcomes_at_estimate(self) -> Tables:
+        """Return the tables that get intervals, if there are any."""
+        return self.outcomes(self.model_fit.values) if self.has_outcomes else {}
+
+    def outcomes_of(self, model: Model) -> Tables:
         """Return the tables that get intervals, NaN where a solve fails. A scenario's are named `<name>.<table>`."""
         wanted = self.job.config.values.intervals.tables
-        if not self.has_outcomes or (model := self.fit.model(values)) is None:
-            return {}
         model = finer_by(model, self.stages["baseline"]["grid_steps"])
         solutions = {0: solve(model)}
         found = {("", name): table for name, table in marked_outcomes(model, solutions[0]).items()}
@@ -108,4 +123,5 @@ class Fitted:
             "parameters are held fixed here, since they have no standard error. Intervals on outcomes that depend on "
             "them are too narrow. A bootstrap lets a parameter leave its bound."
         )
-        return [f"{self.fit.unreliable} {text}"] if self.fit.unreliable else []
+        held = self.fit.unreliable if isinstance(self.fit, ModelFit) else 0
+        return [f"{held} {text}"] if held else []

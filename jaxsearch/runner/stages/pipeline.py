@@ -9,10 +9,12 @@ import jaxsearch
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.inference.search.checkpoint import checkpoints
+from jaxsearch.models.core.estimator import Estimator
 from jaxsearch.models.core.grids import finer_by
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Estimator, Frames, Resolved, Stage
+from jaxsearch.models.core.stage import Frames, Stage
+from jaxsearch.models.core.study import Resolved
 from jaxsearch.results import qualified, stage_tables
 from jaxsearch.runner.devices import compilations, release_programs_if_crowded
 from jaxsearch.runner.job import Job, Scenario
@@ -38,12 +40,12 @@ class Pipeline:
         model, fitted, scenarios = study.model, None, list[Scenario]()
         if study.estimator:
             fitted = self._fitted(study.estimator)
-            model = fitted.fit.model(fitted.fit.values)
+            model = model and fitted.model_fit.model(fitted.model_fit.values)
         if model:
             model = finer_by(model, self._stage("baseline", partial(solving.baseline_stage, model))["grid_steps"])
             scenarios = self._scenarios(model)
         changes = {scenario.name: scenario.edits for scenario in scenarios if scenario.kind == "counterfactual"}
-        resolved = Resolved(model, fitted.fit if fitted else None, changes)
+        resolved = Resolved(model, fitted and fitted.fit, changes, lambda name: stage_tables(self.store.results, name))
         for name in filter(self.planned.__contains__, study.stages):
             self._stage(name, partial(study.stages[name].compute, resolved))
         if fitted:
@@ -161,6 +163,6 @@ class Pipeline:
         stale = covered is None or bool(lacking)
         if stage == "bootstrap":
             self._stage(stage, partial(bootstrap_stage, fitted, self.store), stale, scenarios=names)
-        elif fitted.has_outcomes and fitted.fit.nudges() is not None:
+        elif fitted.has_outcomes and fitted.model_fit.delta_points() is not None:
             delta = partial(delta_stage, fitted.with_scenarios(lacking))
             self._stage(stage, delta, stale, covered is not None, scenarios=names)

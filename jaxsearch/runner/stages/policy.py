@@ -13,7 +13,7 @@ from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.scenarios.changes import counterfactual_tables, marked_outcomes
 from jaxsearch.models.core.scenarios.policy import Optimize, Policy, plan_policy
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.optimise.constrained import Optimum, maximise
 from jaxsearch.runner.stages.solving import changed_model
 

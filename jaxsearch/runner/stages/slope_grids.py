@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxsearch.models.core.grids import Tables, largest
 from jaxsearch.runner.stages.fitted import Fitted
 
-Nudges = Sequence[tuple[NDArray, float]]
+DeltaPoints = Sequence[tuple[NDArray, float]]
 
 # With fewer directions than this, the check costs much of what it could save.
 _MANY, _PROBES = 200, 4
@@ -21,12 +21,12 @@ _AGREE = 0.02
 _NOISE = 1e-9
 
 
-def coarser_counterfactuals(fitted: Fitted, nudges: Nudges) -> list[str]:
+def coarser_counterfactuals(fitted: Fitted, directions: DeltaPoints) -> list[str]:
     """Return the counterfactuals with finer grids than the baseline's, whose slopes do not need them."""
     model, found = fitted.job.study.model, []
-    if model is None or len(nudges) < _MANY or np.isnan(nudges[0][1]):
+    if model is None or len(directions) < _MANY or np.isnan(directions[0][1]):
         return []
-    points = [fitted.fit.values, *probes(fitted.fit.values, nudges)]
+    points = [fitted.model_fit.values, *probes(fitted.model_fit.values, directions)]
     for name in fitted.refined_counterfactuals():
         fine = fitted.with_scenarios([name])
         if slopes_agree(fine.on_baseline_grids([name]).outcomes, fine.outcomes, points, model.rough_outcomes()):
@@ -34,10 +34,10 @@ def coarser_counterfactuals(fitted: Fitted, nudges: Nudges) -> list[str]:
     return found
 
 
-def probes(values: NDArray, nudges: Nudges) -> Iterator[NDArray]:
+def probes(values: NDArray, directions: DeltaPoints) -> Iterator[NDArray]:
     """Yield points close to `values`, in random directions that have the estimate's covariance."""
-    points, weights = map(np.array, zip(*nudges, strict=True))
-    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(nudges))):
+    points, weights = map(np.array, zip(*directions, strict=True))
+    for signs in np.random.default_rng(0).choice([-1.0, 1.0], (_PROBES, len(directions))):
         yield values + (signs * np.sqrt(weights / weights.sum())) @ (points - values)
 
 

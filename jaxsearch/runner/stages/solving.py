@@ -23,7 +23,7 @@ from jaxsearch.models.core.own.model import FixedPointModel, stability
 from jaxsearch.models.core.scenarios.changes import Edits, counterfactual_tables, derivative_tables, scaled
 from jaxsearch.models.core.scenarios.jacobian import jacobian_table
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.runner.job import Job, Scenario
 
 # Derivatives are accepted at this multiple of the grid tolerance, measured against the largest of their column or a

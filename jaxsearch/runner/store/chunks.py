@@ -14,18 +14,17 @@ TABLE = "table "
 
 
 class Chunks:
-    """A folder of arrays with one row for each replication. A file counts only if it has the `required` arrays."""
+    """A folder of arrays with one row for each replication."""
 
-    def __init__(self, folder: Path, required: Sequence[str] = ()) -> None:
-        self.folder, self._required, self._seen = folder, set(required), dict[Path, NDArray]()
+    def __init__(self, folder: Path) -> None:
+        self.folder, self._seen = folder, dict[Path, NDArray]()
 
     def scan(self) -> dict[Path, NDArray]:
         """Return the replications in each file. A damaged file counts as not done."""
         for path in sorted(set(self.folder.glob("*.npz")) - self._seen.keys()):
             try:
                 with np.load(path) as chunk:
-                    if self._required <= chunk.keys():
-                        self._seen[path] = chunk["replication"]
+                    self._seen[path] = chunk["replication"]
             except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
                 continue
         return self._seen

@@ -57,7 +57,7 @@ def test_both_methods_return_the_shape_of_noise_free_flows():
     flows = tables["flows"].sort_values(["year", "skill", "residence", "workplace"])
     tables["flows"] = flows.assign(employed=(searchers * p).ravel())
     tables["markets"] = markets.assign(unemployed=(searchers * (1 - p)).sum(axis=3).ravel())
-    found = estimator(tables, ("ppml", "gmm")).found
+    found = estimator(tables, ("ppml", "gmm")).run()
     assert_allclose([found["ppml"][0].estimate, found["gmm"][0].estimate], 8, rtol=1e-7)
 
 
@@ -81,7 +81,7 @@ def test_zones_in_one_batch_match_each_zone_alone(tmp_path):
     config.write_text(head + '[estimate]\n[sweep.areas]\none = ["small01"]\ntwo = ["big01", "big03"]\n')
     tables = jaxsearch.run(config, tmp_path / "out", progress=False).tables
     shapes = tables["estimates"].set_index("zone")["estimate"]
-    assert shapes["small"] == pytest.approx(estimator(zones["small"]).found["ppml"][0].estimate, rel=1e-9)
+    assert shapes["small"] == pytest.approx(estimator(zones["small"]).run()["ppml"][0].estimate, rel=1e-9)
     assert tables["equal_shape"]["degrees_of_freedom"].tolist() == [1]
 
     alone = copy_case("commuting-levels", tmp_path / "alone")
@@ -124,12 +124,14 @@ def test_a_replication_inverts_at_its_own_estimate():
     fitted = estimator(read_case("commuting-estimate"), ("ppml", "gmm"), baseline_flows="observed")
     fit = fitted.restore(fitted.estimate()[1])
     resampler = fit.resampler(Bootstrap())
-    draws = resampler.estimate(np.array([resampler.draw(replication_generator(0, i)) for i in (0, 1, 0)])).parameters
+    found = resampler.estimate(np.array([resampler.draw(replication_generator(0, i)) for i in (0, 1, 0)])).estimates
+    assert list(found) == ["estimates", "fundamentals", "calibration"]
+    draws = np.hstack(list(found.values()))
     assert_allclose(draws[0], draws[2], rtol=0)
     assert (draws[0, :20] != draws[1, :20]).all()
-    model = fit.model(draws[1])
-    assert model.frechet_shape == draws[1, 0] and solve(model).iterations == 0
-    assert_allclose(np.ravel(model.residence_amenity), draws[1, 2:20], rtol=0)
+    model = fit.replicated_model({name: table[1] for name, table in found.items()}, replication_generator(0, 1))
+    assert model.frechet_shape == found["estimates"][1, 0] and solve(model).iterations == 0
+    assert_allclose(np.ravel(model.residence_amenity), found["fundamentals"][1, :18], rtol=0)
 
 
 def run_example(name, folder, replications):
@@ -170,7 +172,7 @@ def test_intervals_cover_and_the_equal_shape_test_holds_its_size():
         fitted = estimator(draw_tables(zones, 1, seed), unemployment_shrinkage=0.001)
         stage, arrays = fitted.estimate()
         resampler = fitted.restore(arrays).resampler(Bootstrap())
-        draws = resampler.estimate(np.arange(39.0) + 100 * seed).parameters[:, :3]
+        draws = resampler.estimate(np.arange(39.0) + 100 * seed).estimates["estimates"]
         covered.append((np.nanmin(draws, axis=0) < 9) & (np.nanmax(draws, axis=0) > 9))
         rejected.append(stage.tables["equal_shape"].loc[0, "p_value"] < 0.05)
     print(f"coverage {np.mean(covered, axis=0)}, rejections {np.mean(rejected):.3f}")
@@ -224,7 +226,9 @@ def test_draws_of_the_shape_are_centred_when_large_cells_fit_badly():
     folder = public_data("../faults/real-data/bootstrap-excludes-estimate")
     tables = {table: pd.read_csv(folder / f"{table}.csv.gz", dtype=TEXT) for table in TABLES}
     fitted = estimator(tables, baseline_flows="observed")
-    resampler, found = fitted.restore(fitted.estimate()[1]).resampler(Bootstrap()), fitted.found["ppml"][0]
-    draws = resampler.estimate(np.array([resampler.draw(replication_generator(0, i)) for i in range(40)])).parameters
+    fit = fitted.restore(fitted.estimate()[1])
+    resampler, found = fit.resampler(Bootstrap()), fit.found["ppml"][0]
+    samples = np.array([resampler.draw(replication_generator(0, i)) for i in range(40)])
+    draws = resampler.estimate(samples).estimates["estimates"]
     assert draws[:, 0].mean() == pytest.approx(found.estimate, abs=0.5 * found.jackknife_std_error)
     assert draws[:, 0].std() == pytest.approx(found.jackknife_std_error, rel=0.3)

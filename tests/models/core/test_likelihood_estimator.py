@@ -66,13 +66,17 @@ def test_grids_intervals_and_replications_all_follow_the_two_steps():
     assert not stage.failure and stage.facts["grids"]["points"] == 16
     fit, sums = estimator().restore(arrays), DATA.sum(axis=1)
     assert fit.model(fit.values).area() == pytest.approx(sums.mean(), abs=1e-5) and fit.reliable.all()
-    variance = sum(weight * (fit.model(at).area() - fit.model(fit.values).area()) ** 2 for at, weight in fit.nudges())
+    variance = sum(
+        weight * (fit.model(at).area() - fit.model(fit.values).area()) ** 2 for at, weight in fit.delta_points()
+    )
     assert variance == pytest.approx(sums.var(ddof=1) / 300, rel=2e-3)
     resampler = fit.resampler(BootstrapSettings(weights="exponential", tolerance=1e-4))
     draws = np.array([resampler.draw(replication_generator(0, index)) for index in range(4)])
     found = eqx.filter_jit(eqx.filter_vmap(resampler.estimate))(draws)
     assert found.converged.all()
-    np.testing.assert_allclose([fit.model(row).area() for row in found.parameters], draws @ sums / 300, atol=1e-4)
+    np.testing.assert_allclose(
+        [fit.model(row).area() for row in found.estimates["estimates"]], draws @ sums / 300, atol=1e-4
+    )
 
 
 def test_a_stopped_optimiser_fails_the_stage():

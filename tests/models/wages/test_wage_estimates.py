@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 from experiments.combes_duranton_gobillon.run import monte_carlo
 from jaxsearch.data.tables import Source
-from jaxsearch.inference.bootstrap import replication_generator, summarise_draws
+from jaxsearch.inference.bootstrap import replication_generator
 from jaxsearch.inference.linear.limited_mobility import sorting_moments
 from jaxsearch.inference.linear.worker_effects import fit_workers
 from jaxsearch.models.wages.bootstrap import WageFit
@@ -83,7 +83,8 @@ def test_references_change_no_bootstrap_draw(study):
     for change in ({}, {"reference_area": "07", "reference_year": 1992}):
         data = load(**study | {"params": study["params"] | change})
         resampler = WageFit(data, first_stage(data)).resampler(Bootstrap(tolerance=1e-8))
-        draws.append(resampler.estimate(resampler.draw(replication_generator(0, 0))[None]).parameters)
+        tables = resampler.estimate(resampler.draw(replication_generator(0, 0))[None]).estimates
+        draws.append(np.hstack(list(tables.values())))
     assert_allclose(*draws, atol=1e-8)
 
 
@@ -180,7 +181,7 @@ def test_bootstrap_intervals_cover():
         fit = WageFit(data, first_stage(data))
         resampler = fit.resampler(Bootstrap())
         found = resampler.estimate(np.array([resampler.draw(replication_generator(seed, i)) for i in range(79)]))
-        summary = pd.DataFrame(summarise_draws(found.parameters, 0.95), index=fit.names)
+        summary = fit.bootstrap_tables(found.estimates, 0.95)["estimates"].set_index("parameter")
         truth = {f"log_density[{name}]": economy.elasticity for name in methods}
         truth = pd.Series(
             truth

@@ -10,10 +10,10 @@ from scipy.special import expit
 
 from jaxsearch.data.tables import read_table
 from jaxsearch.errors import InputError
+from jaxsearch.models.core.estimator import principal_steps
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.study import principal_steps
 from jaxsearch.models.zones.evaluation import firm_panel
-from jaxsearch.models.zones.evaluation.agglomeration import estimate_agglomeration
+from jaxsearch.models.zones.evaluation.agglomeration import at_estimate, estimate_agglomeration
 from jaxsearch.models.zones.evaluation.determinants import determinant_tables, fit_determinants, pair_terms
 from jaxsearch.models.zones.evaluation.multiplier import firm_multiplier
 from jaxsearch.models.zones.evaluation.pre_policy import Earlier, before_and_after, firm_flows
@@ -58,8 +58,10 @@ def test_agglomeration_is_recovered_by_sector_with_unseen_tenure():
             panel.assign(sector=sector, firm=sector + panel["firm"], wage=panel["wage"].mask(panel.index % 7 == 0))
         )
     start = changed(truth, agglomeration=0.4)
-    stage, fitted = estimate_agglomeration(start, read(pd.concat(panels), start), Agglomeration(), 0.95)
+    panel = read(pd.concat(panels), start)
+    stage = estimate_agglomeration(start, panel, Agglomeration(), 0.95)
     table = stage.tables["agglomeration"]
+    fitted = at_estimate(start, panel, table)
     z = (table["estimate"] - np.tile(np.ravel(list(effects.values())), 4)) / table["std_error"]
     assert stage.failure is None and z.abs().max() < 3.2 and 0.5 < z.std() < 1.5 and table["std_error"].max() < 0.06
     np.testing.assert_allclose(np.mean(fitted.agglomeration, 0), [0.4, 0.275], atol=0.03)
@@ -77,15 +79,17 @@ def test_the_errors_of_agglomeration_carry_the_noise_in_the_workers_rates():
         )
 
     def estimate(model, workers=None):
-        return estimate_agglomeration(model, panel, Agglomeration(), 0.95, workers)[0].tables["agglomeration"]
+        return estimate_agglomeration(model, panel, Agglomeration(), 0.95, workers).tables["agglomeration"]
 
     alone = estimate(truth)
-    both = estimate(truth, SimpleNamespace(model=at, nudges=lambda: principal_steps(np.diag(spread**2))))
+    both = estimate(
+        truth, SimpleNamespace(model=at, unreliable=0, delta_points=lambda: principal_steps(np.diag(spread**2)))
+    )
     # Each rate in turn, one standard deviation to either side, with the firms' step estimated again.
     moves = [(estimate(at(x))["estimate"] - estimate(at(-x))["estimate"]) / 2 for x in np.diag(spread)]
     np.testing.assert_allclose(both["std_error"] ** 2 - alone["std_error"] ** 2, np.square(moves).sum(0), rtol=0.05)
-    vague = SimpleNamespace(model=at, nudges=lambda: principal_steps(np.diag((30 * spread) ** 2)))
-    assert "can miss by far" in estimate_agglomeration(truth, panel, Agglomeration(), 0.95, vague)[0].warnings[-1]
+    vague = SimpleNamespace(model=at, unreliable=0, delta_points=lambda: principal_steps(np.diag((30 * spread) ** 2)))
+    assert "can miss by far" in estimate_agglomeration(truth, panel, Agglomeration(), 0.95, vague).warnings[-1]
 
 
 @pytest.mark.slow
@@ -102,7 +106,7 @@ def test_reading_productivity_from_wages_works_where_wages_do_reveal_it():
     years = ({"year": 1, "location": names[place], "wage": wage}, {"year": 2, "location": names[place ^ goes]})
     panel, start = pd.concat([pd.DataFrame(common | year) for year in years]), changed(truth, agglomeration=(0.5, 0.4))
     settings = Agglomeration(productivity="from_wages", fixed={"agglomeration[m00,A]": 0.5})
-    stage, _ = estimate_agglomeration(start, read(panel, start), settings, 0.95)
+    stage = estimate_agglomeration(start, read(panel, start), settings, 0.95)
     zone = stage.tables["agglomeration"].iloc[1]
     assert abs(zone["estimate"] - 0.2) < 3 * zone["std_error"] < 0.15 and "inconsistent" in stage.warnings[-1]
 

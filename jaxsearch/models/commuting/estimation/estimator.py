@@ -1,6 +1,6 @@
 """The estimate of a config, and its bootstrap."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import cached_property
 
 import jax
@@ -9,14 +9,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError, listing
-from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, resampling_weights, summarise_draws
+from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, resampling_weights
 from jaxsearch.models.commuting.estimation.shape import Gmm, ShapeEstimate, equal_shape_test, ppml_by_zone
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.outcomes import recovered_tables
 from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.settings import Estimate
 from jaxsearch.models.commuting.sweep import SweepPlan
-from jaxsearch.models.core.study import NUDGE, Arrays, Estimator, Fit, Frames, Resampler, Stage
+from jaxsearch.models.core.estimator import DIFFERENCE_STEP, Estimator, ModelFit, Replicated, Resampler
+from jaxsearch.models.core.stage import Arrays, Frames, Stage
 
 Estimates = dict[str, list[ShapeEstimate]]
 """By method, then by zone."""
@@ -76,11 +77,6 @@ class ShapeEstimator(Estimator):
                 found[method] = [g.estimate(weights(g.instrument.size)) if g.varies else flat for g in self.gmm]
         return found
 
-    @cached_property
-    def found(self) -> Estimates:
-        """The estimates on the data as they are."""
-        return self.run()
-
     def shapes(self, found: Estimates) -> NDArray:
         """Return the shape of each zone that later stages use."""
         return np.array([x.estimate for x in found[self.methods[0]]]) if self.methods else self.region.given_shapes()
@@ -94,8 +90,9 @@ class ShapeEstimator(Estimator):
         """Estimate, test that zones share their shape, and say what is missing."""
         if not self.methods:
             return Stage(), {}
-        stage, tests = Stage({"estimates": self.table(self.found)}), []
-        for method, estimates in self.found.items():
+        by_method = self.run()
+        stage, tests = Stage({"estimates": self.table(by_method)}), []
+        for method, estimates in by_method.items():
             for zone, found in zip(self.region.zones, estimates, strict=True):
                 if found.failure and method != self.methods[0]:
                     stage.warnings.append(f"{method.upper()} gives no estimate{zone.place}. {found.failure}")
@@ -108,13 +105,13 @@ class ShapeEstimator(Estimator):
                 tests.append({"method": method} | equal_shape_test(*zip(*usable, strict=True)))
         if tests:
             stage.tables["equal_shape"] = pd.DataFrame(tests)
-        stage.warnings += self._gmm_warnings()
-        return stage, {method: np.array([x[:-1] for x in found]) for method, found in self.found.items()}
+        stage.warnings += self._gmm_warnings(by_method.get("gmm", ()))
+        return stage, {method: np.array([x[:-1] for x in found]) for method, found in by_method.items()}
 
-    def _gmm_warnings(self) -> Iterator[str]:
+    def _gmm_warnings(self, estimates: Sequence[ShapeEstimate]) -> Iterator[str]:
         weak = [
             f"{strength:.2g}{zone.place}"
-            for zone, gmm, found in zip(self.region.zones, self.gmm, self.found.get("gmm", ()), strict=False)
+            for zone, gmm, found in zip(self.region.zones, self.gmm, estimates, strict=False)
             if not found.failure and (strength := gmm.strength(found.estimate)) < _WEAK
         ]
         if weak:
@@ -130,8 +127,7 @@ class ShapeEstimator(Estimator):
 
     def restore(self, arrays: Arrays) -> "ShapeFit":
         """Take up stored estimates."""
-        self.found = {method: [ShapeEstimate(*row) for row in arrays[method]] for method in self.methods}
-        return ShapeFit(self)
+        return ShapeFit(self, {method: [ShapeEstimate(*row) for row in arrays[method]] for method in self.methods})
 
 
 def _widened(draw: ShapeEstimate, original: ShapeEstimate, shift: float = 0.0) -> ShapeEstimate:
@@ -140,34 +136,37 @@ def _widened(draw: ShapeEstimate, original: ShapeEstimate, shift: float = 0.0) -
     return draw._replace(estimate=original.estimate + stretch * (draw.estimate - original.estimate) - shift)
 
 
-def _numbers(tables: Frames) -> NDArray:
-    return np.concatenate(
-        [table.drop(columns=list(_KEYS), errors="ignore").to_numpy().T.ravel() for table in tables.values()]
-    )
+def _numbers(table: pd.DataFrame) -> NDArray:
+    return table.drop(columns=list(_KEYS), errors="ignore").to_numpy().T.ravel()
 
 
-class ShapeFit(Fit):
-    """The estimates, and what follows from them outside the equilibrium tables: fundamentals and the sweep.
+def _replicated(name: str, table: pd.DataFrame) -> Replicated:
+    rows = table.melt([key for key in _KEYS if key in table], var_name="outcome", value_name="estimate")
+    headings = [f"{name}.{outcome}[{', '.join(map(str, keys))}]" for *keys, outcome, _ in rows.itertuples(index=False)]
+    return Replicated(rows, headings, np.isfinite(_numbers(table)))
 
-    Past the named entries, `values` holds each zone's shape and then the seed of the workers' weights, or NaN for the
-    data as they are. That lets `model` invert again without a copy of the flows in every replication.
-    """
 
-    def __init__(self, estimator: ShapeEstimator) -> None:
-        self.estimator, self.region = estimator, estimator.region
-        shapes = estimator.shapes(estimator.found)
-        tables = self._tables(estimator.found, self.region.checked_models(shapes))
-        self.rows = {
-            name: table.melt([key for key in _KEYS if key in table], var_name="outcome", value_name="estimate")
-            for name, table in tables.items()
-        }
-        self.names = [
-            f"{name}.{outcome}[{', '.join(map(str, keys))}]"
-            for name, rows in self.rows.items()
-            for *keys, outcome, _ in rows.itertuples(index=False)
-        ]
-        self.values = np.concatenate([_numbers(tables), shapes, [np.nan]])
-        self.reliable = np.isfinite(self.values[: len(self.names)])
+def _draw(generator: np.random.Generator) -> NDArray:
+    """Return the number from which a replication's weights follow. They are too many to pass around."""
+    return generator.integers(2**53, size=())
+
+
+def _worker_weights(draw: NDArray) -> np.random.Generator:
+    return np.random.default_rng([int(draw), 0])
+
+
+class ShapeFit(ModelFit):
+    """Each zone's shape. A replication also returns what follows from it: the fundamentals and the sweep."""
+
+    def __init__(self, estimator: ShapeEstimator, found: Estimates) -> None:
+        self.estimator, self.region, self.found = estimator, estimator.region, found
+        self.names, self.values = [f"frechet_shape[{name}]" for name in self.region.names], estimator.shapes(found)
+        self.reliable = np.isfinite(self.values)
+
+    @cached_property
+    def replicated(self) -> Mapping[str, Replicated]:
+        tables = self._tables(self.found, self.region.checked_models(self.values))
+        return {name: _replicated(name, table) for name, table in tables.items()}
 
     def _tables(self, found: Estimates, models: Sequence[Commuting]) -> Frames:
         tables = recovered_tables(self.region, models)
@@ -176,14 +175,18 @@ class ShapeFit(Fit):
             tables = {"estimates": estimates.rename(columns={"estimate": "frechet_shape"})} | tables
         return tables | (self.estimator.sweep.run(models).tables if self.estimator.sweep else {})
 
-    def _models(self, shapes: NDArray, seed: float) -> list[Commuting]:
-        return self.region.models(shapes, None if np.isnan(seed) else np.random.default_rng([int(seed), 0]))
+    def _in_focus(self, models: Sequence[Commuting]) -> Commuting:
+        assert self.region.focus is not None, "Only a study with a zone in focus has a model."
+        return jax.device_put(models[self.region.focus])
 
-    def model(self, values: NDArray) -> Commuting | None:
+    def model(self, values: NDArray) -> Commuting:
         """Return the inverted model of the zone in focus."""
-        if self.region.focus is None:
-            return None
-        return jax.device_put(self._models(values[len(self.names) : -1], values[-1])[self.region.focus])
+        return self._in_focus(self.region.checked_models(values))
+
+    def replicated_model(self, tables: Arrays, generator: np.random.Generator) -> Commuting:
+        """Invert again at a replication's shapes, with the weights that it gave to workers."""
+        shapes = tables["estimates"][:: len(self.found)] if self.found else self.values
+        return self._in_focus(self.region.models(shapes, _worker_weights(_draw(generator))))
 
     @cached_property
     def _shifts(self) -> NDArray:
@@ -192,26 +195,25 @@ class ShapeFit(Fit):
         A few large cells that the model misses make the estimate a curved function of the weights. The draws then
         drift, and the stretch magnifies that. Pilot draws, the same in every process, measure the drift.
         """
-        original = self.estimator.found["ppml"]
+        original = self.found["ppml"]
         pilots = (self.estimator.run(np.random.default_rng([pilot, 2]), ("ppml",))["ppml"] for pilot in range(_PILOTS))
         draws = pd.DataFrame([[x.estimate for x in map(_widened, pilot, original)] for pilot in pilots])
         shifts = draws.mean().to_numpy() - [x.estimate for x in original]
         return np.where(np.abs(shifts) > [x.jackknife_std_error / 2 for x in original], shifts, 0.0)
 
-    def _replicate(self, seed: float) -> tuple[NDArray, bool]:
-        found = self.estimator.run(np.random.default_rng([int(seed), 1]))
+    def _replicate(self, draw: NDArray) -> Arrays | None:
+        found = self.estimator.run(np.random.default_rng([int(draw), 1]))
         if "ppml" in found:
-            found["ppml"] = list(map(_widened, found["ppml"], self.estimator.found["ppml"], self._shifts))
-        shapes, failed = self.estimator.shapes(found), (np.full(len(self.values), np.nan), False)
-        if not np.all(shapes > 1):
-            return failed
+            found["ppml"] = list(map(_widened, found["ppml"], self.found["ppml"], self._shifts))
+        if not np.all((shapes := self.estimator.shapes(found)) > 1):
+            return None
         try:
-            models = self._models(shapes, seed)
+            models = self.region.models(shapes, _worker_weights(draw))
         except InputError:
-            return failed
+            return None
         if not all(np.isfinite(model.workplace_amenity).all() for model in models):
-            return failed
-        return np.concatenate([_numbers(self._tables(found, models)), shapes, [seed]]), True
+            return None
+        return {name: _numbers(table) for name, table in self._tables(found, models).items()}
 
     def resampler(self, settings: BootstrapSettings) -> Resampler:
         """Reweight clusters to estimate the shape, and workers to invert.
@@ -220,30 +222,23 @@ class ShapeFit(Fit):
         count it twice.
         """
 
-        def estimate(seeds: NDArray) -> Replication:
-            values, converged = map(np.array, zip(*map(self._replicate, seeds), strict=True))
-            return Replication(values, converged, np.full(len(seeds), np.nan), np.zeros(len(seeds)))
+        failed = {name: np.full(len(table.rows), np.nan) for name, table in self.replicated.items()}
+
+        def estimate(draws: NDArray) -> Replication[Arrays]:
+            each = [self._replicate(draw) for draw in draws]
+            tables = {name: np.array([(numbers or failed)[name] for numbers in each]) for name in failed}
+            converged = np.array([numbers is not None for numbers in each])
+            return Replication(tables, converged, np.full(len(draws), np.nan), np.zeros(len(draws)))
 
         units = {"ppml": "ordered pairs for PPML", "gmm": "location-years for GMM"}
         parts = [*(units[method] for method in self.estimator.methods), "workers for the inversion"]
         description = f"exponential weights on {', and on '.join(parts)}"
         advice = "Their shape was not above 1, or their inversion failed: use larger locations, or give the shape."
-        return Resampler(
-            description, lambda g: np.array(float(g.integers(2**53))), estimate, False, 8 * len(self.values), advice
-        )
+        return Resampler(description, _draw, estimate, False, sum(x.nbytes for x in failed.values()), advice)
 
-    def nudges(self) -> Iterator[tuple[NDArray, float]] | None:
+    def delta_points(self) -> Iterator[tuple[NDArray, float]] | None:
         """Carry the standard error of the shape, and no other uncertainty, to the outcomes."""
-        if self.region.focus is None or not self.estimator.methods:
+        if (zone := self.region.focus) is None or not self.found:
             return None
-        error = self.estimator.found[self.estimator.methods[0]][self.region.focus].cautious_error
-        values, place = self.values.copy(), len(self.names) + self.region.focus
-        step = NUDGE * values[place]
-        values[place] += step
-        return iter([(values, (error / step) ** 2)])
-
-    def bootstrap_tables(self, draws: NDArray, level: float) -> Frames:
-        """Return intervals on the estimates, the fundamentals and the sweep."""
-        ends = np.cumsum([len(rows) for rows in self.rows.values()])[:-1]
-        parts = zip(self.rows.items(), np.split(np.where(self.reliable, draws, np.nan), ends, axis=1), strict=True)
-        return {name: rows.assign(**summarise_draws(part, level)) for (name, rows), part in parts}
+        error, step = self.found[self.estimator.methods[0]][zone].cautious_error, DIFFERENCE_STEP * self.values[zone]
+        return iter([(self.values + step * (np.arange(len(self.values)) == zone), (error / step) ** 2)])

@@ -17,7 +17,8 @@ from jaxsearch.inference.likelihood import (
 from jaxsearch.inference.parameters import Parameter
 from jaxsearch.models.core.estimation.search import ParameterMap, Restored, SearchEstimator
 from jaxsearch.models.core.model import Model
-from jaxsearch.models.core.study import Arrays, Frames, Inputs
+from jaxsearch.models.core.stage import Arrays, Frames
+from jaxsearch.models.core.study import Inputs
 
 
 class Likelihood(ParameterMap):
@@ -32,7 +33,7 @@ class Observations:
     """The data's side of an estimation by maximum likelihood."""
 
     resampling: str
-    """Completes "500 replications by ..."."""
+    """What is resampled, in words that follow "500 replications by"."""
     weights: ArrayLike | None = None
     clusters: ArrayLike | None = None
     first_step: FirstStep | None = None

@@ -20,7 +20,8 @@ from jaxsearch.inference.parameters import Parameter
 from jaxsearch.models.core.estimation.search import ParameterMap, Restored, SearchEstimator
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Arrays, Frames, Inputs
+from jaxsearch.models.core.stage import Arrays, Frames
+from jaxsearch.models.core.study import Inputs
 
 _WEIGHTS = Schema(
     (Column("moment", "id"), Column("other", "id", required=False, blank=True), Column("weight")), ("moment", "other")

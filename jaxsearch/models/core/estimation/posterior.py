@@ -19,8 +19,10 @@ from jaxsearch.inference.bayes.mcmc import NormalPrior, Posterior, SamplerSettin
 from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.parameters import Parameter, ParameterSpace, family
 from jaxsearch.models.core.estimation.likelihood import Likelihood
+from jaxsearch.models.core.estimator import Estimator, ModelFit, Resampler, principal_steps
 from jaxsearch.models.core.model import Model
-from jaxsearch.models.core.study import Arrays, Estimator, Fit, Inputs, Resampler, Stage, principal_steps
+from jaxsearch.models.core.stage import Arrays, Stage
+from jaxsearch.models.core.study import Inputs
 
 # A parameter whose posterior keeps more than this share of the prior's standard deviation is marked.
 _MOSTLY_PRIOR = 0.8
@@ -63,7 +65,7 @@ def summarise_posterior(
     return stage, {"values": table["estimate"].to_numpy(), "covariance": covariance}
 
 
-class PosteriorFit(Fit):
+class PosteriorFit(ModelFit):
     """The posterior mean. Outcomes get their intervals from the posterior covariance, by the delta method."""
 
     def __init__(self, likelihood: Likelihood, space: ParameterSpace, arrays: Arrays) -> None:
@@ -77,7 +79,7 @@ class PosteriorFit(Fit):
     def resampler(self, settings: BootstrapSettings) -> Resampler:
         raise InputError('A posterior has no bootstrap. Set estimate.method = "ml".')
 
-    def nudges(self) -> Iterator[tuple[NDArray, float]]:
+    def delta_points(self) -> Iterator[tuple[NDArray, float]]:
         raw = self.space.unconstrain(self.values)
         for step, weight in principal_steps(self.covariance):
             yield np.asarray(self.space.constrain(raw + step)), weight

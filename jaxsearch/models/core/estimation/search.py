@@ -15,15 +15,22 @@ from scipy.stats import norm
 
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError
-from jaxsearch.inference.bootstrap import BootstrapSettings, Resampling
+from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, Resampling
 from jaxsearch.inference.parameters import ParameterSpace
 from jaxsearch.inference.search.chart import STORED, Chart
 from jaxsearch.inference.search.estimate import Estimate
 from jaxsearch.inference.search.objective import Objective
 from jaxsearch.inference.search.replicator import Replicator, replication_chart
+from jaxsearch.models.core.estimator import (
+    DIFFERENCE_STEP,
+    Estimator,
+    ModelFit,
+    Resampler,
+    principal_steps,
+)
 from jaxsearch.models.core.grids import finer_by, refine_levels
 from jaxsearch.models.core.model import Model
-from jaxsearch.models.core.study import NUDGE, Arrays, Estimator, Fit, Frames, Resampler, Stage, principal_steps
+from jaxsearch.models.core.stage import Arrays, Frames, Stage
 from jaxsearch.numerics.batches import gradient_bytes
 
 
@@ -49,7 +56,7 @@ class Restored(NamedTuple):
     opening: Any
     redraw: Callable[[np.random.Generator, Resampling], NDArray]
     resampling: str
-    """Completes "500 replications by ..."."""
+    """What is resampled, in words that follow "500 replications by"."""
     first_places: NDArray
     """Where the results of a first step lie among the parameters."""
 
@@ -128,7 +135,15 @@ def _further_steps(model: Model, slack: float = 1) -> int:
     return 0 if model.finer() is None else refine_levels(model, slack=slack).steps
 
 
-class SearchFit(Fit):
+class _NamedReplicator(eqx.Module):
+    replicator: Replicator
+
+    def __call__(self, draw: Array) -> Replication:
+        found = self.replicator(draw)
+        return found._replace(estimates={"estimates": found.estimates})
+
+
+class SearchFit(ModelFit):
     """A stored estimate. Release 0.1.0 stored fewer arrays, and what they lack is computed when it is needed."""
 
     def __init__(self, mapping: ParameterMap, restored: Restored, arrays: Arrays) -> None:
@@ -156,12 +171,12 @@ class SearchFit(Fit):
         return Resampler(
             resampling,
             lambda generator: redraw(settings.numbers(generator, at_bound), settings.weights),
-            Replicator(objective, self._chart(), opening, settings),
+            _NamedReplicator(Replicator(objective, self._chart(), opening, settings)),
             on_device=True,
             bytes_each=gradient_bytes(self.mapping, jnp.asarray(self.values)),
         )
 
-    def nudges(self) -> Iterator[tuple[NDArray, float]]:
+    def delta_points(self) -> Iterator[tuple[NDArray, float]]:
         # Directions that move no data have no variance here, so an identified outcome gets its own.
         places = np.concatenate([np.asarray(self.space.free), self.restored.first_places])
         first, stretch = self.values[self.restored.first_places], self.space.stretch(self.x)
@@ -188,7 +203,7 @@ class SearchFit(Fit):
         return table
 
     def flat_directions(self) -> list[tuple[NDArray, NDArray]]:
-        whole, steps = self.space.whole, NUDGE * self.arrays.get("flat", np.zeros(0))
+        whole, steps = self.space.whole, DIFFERENCE_STEP * self.arrays.get("flat", np.zeros(0))
         return [(whole(self.x - step), whole(self.x + step)) for step in steps]
 
     def extremes(self) -> list[NDArray]:

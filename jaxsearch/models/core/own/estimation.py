@@ -23,7 +23,8 @@ from jaxsearch.models.core.estimation.targets import FieldSettings, field_estima
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.own.fields import declared
 from jaxsearch.models.core.own.model import FixedPointModel
-from jaxsearch.models.core.study import Arrays, Inputs
+from jaxsearch.models.core.stage import Arrays
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.settings import Settings
 
 MOMENT_TABLES = ("targets", "correlations", "weights")

@@ -17,7 +17,8 @@ from jaxsearch.models.core.own.estimation import MOMENT_TABLES, estimate_setting
 from jaxsearch.models.core.own.fields import declared
 from jaxsearch.models.core.own.inputs import DeclaredAxes, read_model, table_name
 from jaxsearch.models.core.own.model import FixedPointModel, Numerics, State, plain_errors
-from jaxsearch.models.core.study import Frames, Inputs, Study
+from jaxsearch.models.core.stage import Frames
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Study
 from jaxsearch.results import text_columns
 from jaxsearch.settings import Settings
 
@@ -75,7 +76,9 @@ def custom_family(kind: type[FixedPointModel], method: Any = None) -> Family:
         model, warnings, digests = read_model(kind, inputs)
         estimator = own_estimator(inputs, model) if inputs.config.estimate else None
         start = estimator.starting_model() if estimator else model
-        return Study(start, estimator, warnings=warnings, digests=digests, reserved_tables=model.table_names())
+        return EquilibriumStudy(
+            start, estimator=estimator, warnings=warnings, digests=digests, reserved_tables=model.table_names()
+        )
 
     sections: dict[str, Any] = {"axes": DeclaredAxes, "params": _params(kind), "numerics": Numerics}
     sections |= {"estimate": estimate_settings(method), "simulate": Simulate}

@@ -16,7 +16,8 @@ from jaxsearch.inference.likelihood import FirstStep, LikelihoodEstimate, Likeli
 from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.models.core.estimation.likelihood import LikelihoodEstimator, Observations
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.study import Arrays, Frames, Inputs, Stage
+from jaxsearch.models.core.stage import Arrays, Frames, Stage
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.inputs import RentRegression
 from jaxsearch.models.hedonic.model import Hedonic

@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import OwnStage, Resolved, Stage
+from jaxsearch.models.core.stage import Stage
+from jaxsearch.models.core.study import OwnStage, Resolved
 from jaxsearch.models.lifecycle import diagnostics
 from jaxsearch.models.lifecycle.dynamics.path import solve_path
 from jaxsearch.models.lifecycle.model import Lifecycle

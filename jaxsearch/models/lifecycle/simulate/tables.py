@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.lifecycle.parameters import Calendar, Parameters, years_of_schooling
 from jaxsearch.models.lifecycle.settings import Simulate
 from jaxsearch.models.lifecycle.simulate.panel import Generations, simulate_generations

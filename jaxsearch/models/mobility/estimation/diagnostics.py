@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import key_columns
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.mobility.estimation.parametrisation import COST_ROUNDING, SHAPE, STATUSES, Specification
 from jaxsearch.models.mobility.estimation.sample import Sample, Statistics
 from jaxsearch.models.mobility.model import Mobility

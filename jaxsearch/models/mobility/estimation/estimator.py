@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from jaxsearch import progress
 from jaxsearch.errors import InputError, listing, suggest
 from jaxsearch.models.core.estimation.moments import MomentEstimator, Targets
-from jaxsearch.models.core.study import Frames, Inputs, Study
+from jaxsearch.models.core.stage import Frames
+from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Study
 from jaxsearch.models.mobility.estimation.aggregates import CITY_TOTALS, read_aggregates
 from jaxsearch.models.mobility.estimation.diagnostics import (
     cost_warnings,
@@ -133,7 +134,7 @@ def load_estimation(inputs: Inputs) -> Study:
         lambda model, solution: bool(runaway_rates(model, solution)),
     )
     estimator = MomentEstimator(inputs, moments, parameters, targets)
-    return Study(estimator.starting_model(), estimator, places(cities), notes)
+    return EquilibriumStudy(estimator.starting_model(), estimator=estimator, tables=places(cities), warnings=notes)
 
 
 def _without_population_weight(inputs: Inputs) -> Inputs:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.outcomes import MobilitySolution
 from jaxsearch.models.mobility.settings import Simulate

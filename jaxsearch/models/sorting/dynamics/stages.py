@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import evaluate_outcomes
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Resolved, Stage
+from jaxsearch.models.core.stage import Stage
+from jaxsearch.models.core.study import Resolved
 from jaxsearch.models.sorting.dynamics.cycle import STATISTICS, Cycle, Sampling, simulate
 from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.dynamics.transition import COLUMNS, MOST_SWEEPS, Path, impulse_path, transition

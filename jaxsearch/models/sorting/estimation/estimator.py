@@ -19,7 +19,8 @@ from jaxsearch.inference.parameters import Parameter, family
 from jaxsearch.models.core.estimation.moments import MomentEstimator, Parametrisation, Targets
 from jaxsearch.models.core.estimation.targets import field_parameters, with_fields
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.core.study import Arrays, Inputs, Stage
+from jaxsearch.models.core.stage import Arrays, Stage
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.sorting.dynamics.cycle import STATISTICS, Sampling, simulate
 from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.dynamics.stages import run_cycle

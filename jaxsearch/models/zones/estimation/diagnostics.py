@@ -6,7 +6,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.stats import chi2
 
-from jaxsearch.models.core.study import Frames
+from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.zones.model import Zones, ZonesSolution, prior_types
 from jaxsearch.models.zones.parameters import LOCATIONS
 

@@ -19,8 +19,10 @@ from jaxsearch.inference.likelihood import FirstStep, LikelihoodEstimate, Likeli
 from jaxsearch.inference.parameters import Parameter, ParameterSpace
 from jaxsearch.models.core.estimation.likelihood import LikelihoodEstimator, Observations
 from jaxsearch.models.core.estimation.posterior import PosteriorFit
+from jaxsearch.models.core.estimator import Estimator, Fit
 from jaxsearch.models.core.model import solve
-from jaxsearch.models.core.study import Arrays, Estimator, Fit, Frames, Inputs, Need, Stage
+from jaxsearch.models.core.stage import Arrays, Frames, Stage
+from jaxsearch.models.core.study import Inputs, Need
 from jaxsearch.models.zones.estimation.diagnostics import fit_tables
 from jaxsearch.models.zones.estimation.earnings import kernel_earnings
 from jaxsearch.models.zones.estimation.histories import Histories, explain_impossible

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.inference.bayes.mcmc import NormalPrior, SamplerSettings, sample
 from jaxsearch.models.core.estimation.posterior import summarise_posterior
-from jaxsearch.models.core.study import Arrays, Stage
+from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.zones.estimation.parametrisation import ByMarket
 
 

@@ -13,17 +13,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax.nn import log_sigmoid, logsumexp
 from jaxtyping import Array, Float
-from numpy.typing import NDArray
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE
 from jaxsearch.errors import listing
 from jaxsearch.inference.likelihood import LikelihoodProblem, estimate_likelihood
 from jaxsearch.inference.parameters import Parameter
+from jaxsearch.models.core.estimator import ModelFit
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Fit, Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.models.zones.estimation.likelihood import safe_log
 from jaxsearch.models.zones.estimation.parametrisation import block_scores
 from jaxsearch.models.zones.evaluation.firm_panel import UNSEEN_REGIME, FirmPanel, Years
@@ -131,9 +132,9 @@ def firm_parameters(model: Zones, panel: FirmPanel, settings: Agglomeration) -> 
 
 
 def estimate_agglomeration(
-    model: Zones, panel: FirmPanel, settings: Agglomeration, level: float, workers: Fit | None = None
-) -> tuple[Stage, Zones]:
-    """Estimate, and return the model at the estimate. Over sectors, a market's mu is the mean by number of firms.
+    model: Zones, panel: FirmPanel, settings: Agglomeration, level: float, workers: ModelFit | None = None
+) -> Stage:
+    """Estimate by maximum likelihood.
 
     If the sizes of firms come from an estimate of the `workers`' rates, the robust errors include its noise.
     """
@@ -143,8 +144,8 @@ def estimate_agglomeration(
     problem = LikelihoodProblem(likelihood, firm_parameters(model, panel, settings), scores=likelihood.scores)
     estimate = estimate_likelihood(problem, settings)
     if workers and estimate.converged:
-        sizes = ((solve(cast(Zones, workers.model(values))).firm_size, x) for values, x in workers.nudges() or ())
-        estimate = estimate.inheriting((replace(likelihood, size=size), weight) for size, weight in sizes)
+        sizes = ((solve(cast(Zones, workers.model(values))).firm_size, x) for values, x in workers.delta_points() or ())
+        estimate = estimate.murphy_topel((replace(likelihood, size=size), weight) for size, weight in sizes)
     stage = Stage({"agglomeration": estimate.parameters(level)}, estimate.summary(), estimate.warnings(level))
     if (loose := np.diag(np.atleast_2d(estimate.inherited)) > _LINEAR**2).any():
         stage.warnings.append(
@@ -161,10 +162,17 @@ def estimate_agglomeration(
             "Productivity is read from each wage as if firms had no taste shocks. They do, so these estimates are "
             'inconsistent, and mu can run to its limit. agglomeration.productivity = "types" is sound.'
         )
-    return stage, _at_estimate(model, estimate.values.reshape(len(model.markets), -1), panel.counts)
+    if workers and workers.unreliable:
+        stage.warnings.append(
+            f"These standard errors leave out {workers.unreliable} of the workers' parameters, which are "
+            "unidentified or at a bound, and so are too small."
+        )
+    return stage
 
 
-def _at_estimate(model: Zones, blocks: NDArray, counts: NDArray) -> Zones:
+def at_estimate(model: Zones, panel: FirmPanel, estimates: pd.DataFrame) -> Zones:
+    """Return the model at the table `agglomeration`. Over sectors, a market's mu is the mean by number of firms."""
+    blocks, counts = estimates["estimate"].to_numpy().reshape(len(model.markets), -1), panel.counts
     mu, rest = np.split(blocks, [2 * counts.shape[1]], axis=1)
     weights = np.where(counts.any(1, keepdims=True), counts, 1.0)
     fields = {"agglomeration": np.einsum("ms,msj->mj", weights / weights.sum(1)[:, None], mu.reshape(len(mu), -1, 2))}

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.errors import listing
 from jaxsearch.inference.linear.additive import AdditiveFit
-from jaxsearch.models.core.study import Stage
+from jaxsearch.models.core.stage import Stage
 from jaxsearch.models.zones.evaluation.determinants import Determinants, by_workplace
 from jaxsearch.models.zones.evaluation.pre_policy import firm_flows
 from jaxsearch.models.zones.model import Zones, ZonesSolution

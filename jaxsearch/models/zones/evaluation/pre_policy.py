@@ -14,7 +14,8 @@ from jaxsearch.bounds import NON_NEGATIVE
 from jaxsearch.data.tables import Column
 from jaxsearch.errors import InputError, listing
 from jaxsearch.models.core.model import key_columns, solve
-from jaxsearch.models.core.study import Inputs, Stage
+from jaxsearch.models.core.stage import Stage
+from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.zones.evaluation.determinants import Determinants, pair_frame, pair_terms
 from jaxsearch.models.zones.inputs import as_array, read_keyed, read_moves, read_parameter
 from jaxsearch.models.zones.model import Zones, ZonesSolution

@@ -5,9 +5,10 @@ from contextlib import suppress
 from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.inference.parameters import configure
 from jaxsearch.models.core.solve_cache import solved
-from jaxsearch.models.core.study import Fit, Inputs, Need, OwnStage, Resolved, Stage
+from jaxsearch.models.core.stage import Stage
+from jaxsearch.models.core.study import Inputs, Need, OwnStage, Resolved
 from jaxsearch.models.zones.evaluation import firm_panel
-from jaxsearch.models.zones.evaluation.agglomeration import estimate_agglomeration, firm_parameters
+from jaxsearch.models.zones.evaluation.agglomeration import at_estimate, estimate_agglomeration, firm_parameters
 from jaxsearch.models.zones.evaluation.determinants import Determinants, determinant_tables, fit_determinants
 from jaxsearch.models.zones.evaluation.multiplier import firm_multiplier
 from jaxsearch.models.zones.evaluation.pre_policy import EARLIER_TABLES, before_and_after, read_earlier
@@ -19,7 +20,7 @@ _ENTANGLED = 0.9
 
 
 class Steps:
-    """Reads what steps 2 to 5 need. Each takes the baseline model, and computes what it lacks of the ones before."""
+    """Reads what steps 2 to 5 need. Each is a stage of the run, and later ones read the table of step 2."""
 
     def __init__(self, inputs: Inputs, model: Zones) -> None:
         self.config, given = inputs.config, inputs.sources.keys()
@@ -28,8 +29,6 @@ class Steps:
                 raise InputError(f"[data] names {name!r}, which only [{section}] reads. Add that section.")
         self.stages: dict[str, OwnStage] = {}
         self.notes, self.needs = list[str](), list[Need]()
-        self._estimate: tuple[Stage, Zones] | None = None
-        self._fitted: tuple[Zones, ZonesSolution, Determinants] | None = None
         if settings := self.config.agglomeration:
             if settings.productivity != "from_wages" and not model.firm_types:
                 raise InputError("[agglomeration] needs the table firm_types, as data or as starting values.")
@@ -41,9 +40,7 @@ class Steps:
                 raise InputError(str(error).replace("estimate.", "agglomeration.", 1)) from None
             size = 8.0 * 5 * len(parameters) * self.panel.firm_market.size
             self.needs.append(Need("the firms' scores", size, "Estimate fewer markets or sectors at once."))
-            self.stages["agglomeration"] = OwnStage(
-                lambda run: self._agglomeration(run.model, run.fit)[0], (*FIRM_INPUTS, "intervals.level")
-            )
+            self.stages["agglomeration"] = OwnStage(self._agglomeration, (*FIRM_INPUTS, "intervals.level"))
         if self.config.evaluation:
             self._plan_evaluation(inputs, model)
 
@@ -77,24 +74,16 @@ class Steps:
             lambda run: firm_multiplier(*self._fit(run), settings.max_multiplier), reads
         )
 
-    def _agglomeration(self, model: Zones, workers: Fit | None) -> tuple[Stage, Zones]:
-        if self._estimate is None:
-            settings, level = self.config.agglomeration, self.config.intervals.level
-            self._estimate = estimate_agglomeration(held_at_baseline(model), self.panel, settings, level, workers)
-            if workers and workers.unreliable:
-                self._estimate[0].warnings.append(
-                    f"These standard errors leave out {workers.unreliable} of the workers' parameters, which are "
-                    "unidentified or at a bound, and so are too small."
-                )
-        return self._estimate
+    def _agglomeration(self, run: Resolved) -> Stage:
+        settings, level = self.config.agglomeration, self.config.intervals.level
+        return estimate_agglomeration(held_at_baseline(run.model), self.panel, settings, level, run.fit)
 
     def _fit(self, run: Resolved) -> tuple[Zones, ZonesSolution, Determinants]:
-        if self._fitted is None:
-            model, workers = run.model, run.fit
-            held = self._agglomeration(model, workers)[1] if self.config.agglomeration else held_at_baseline(model)
-            solution = solved(held)
-            self._fitted = held, solution, fit_determinants(held, solution, self.config.evaluation)
-        return self._fitted
+        held = held_at_baseline(run.model)
+        if self.config.agglomeration:
+            held = at_estimate(held, self.panel, run.tables_of("agglomeration")["agglomeration"])
+        solution = solved(held)
+        return held, solution, fit_determinants(held, solution, self.config.evaluation)
 
     def check_terms(self, model: Zones) -> None:
         """Refuse terms that do not vary, if no estimation will change them."""
