@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from jaxsearch.models.lifecycle.model import Lifecycle
     from jaxsearch.models.mobility.model import Mobility
     from jaxsearch.models.sorting.model import Sorting
-    from jaxsearch.models.wages.estimation import estimate_wages
+    from jaxsearch.models.wages.estimation.estimator import estimate_wages
     from jaxsearch.models.zones.inputs import zones_from_frames
     from jaxsearch.models.zones.model import Zones
     from jaxsearch.runner.api import check, load_model, run
@@ -48,7 +48,7 @@ _HOMES = {
     "models.core.own.fields": ("random_key", "setting", "table"),
     "models.core.model": ("Outcomes", "parameter"),
     "models.mobility.model": ("Mobility",),
-    "models.wages.estimation": ("estimate_wages",),
+    "models.wages.estimation.estimator": ("estimate_wages",),
     "models.hedonic.model": ("Hedonic",),
     "models.lifecycle.model": ("Lifecycle",),
     "models.sorting.model": ("Sorting",),

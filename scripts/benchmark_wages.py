@@ -19,8 +19,9 @@ import jaxsearch
 from jaxsearch.data.tables import Table
 from jaxsearch.inference.bootstrap import replication_generator
 from jaxsearch.inference.linear.worker_effects import WorkerFit
-from jaxsearch.models.wages.bootstrap import WageFit
-from jaxsearch.models.wages.first_stage import AREA, first_stage
+from jaxsearch.models.wages.equations import AREA
+from jaxsearch.models.wages.estimation.bootstrap import WageFit
+from jaxsearch.models.wages.estimation.first_stage import first_stage
 from jaxsearch.models.wages.inputs import Data, assemble
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params, Regression
 from jaxsearch.prepare.synthetic.wages import SLOPES, Economy, prepare_synthetic, simulate

@@ -10,9 +10,9 @@ import pandas as pd
 import jaxsearch
 from jaxsearch import Results
 from jaxsearch.data.tables import Table
-from jaxsearch.models.wages.first_stage import aggregate_stage, first_stage
+from jaxsearch.models.wages.estimation.first_stage import aggregate_stage, first_stage
+from jaxsearch.models.wages.estimation.second_stage import SecondStages
 from jaxsearch.models.wages.inputs import assemble
-from jaxsearch.models.wages.second_stage import SecondStages
 from jaxsearch.models.wages.settings import Estimate, Params
 from jaxsearch.prepare.prepared import Prepared, config_text
 from jaxsearch.prepare.synthetic.wages import Economy, prepare_synthetic, simulate

@@ -3,7 +3,7 @@
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, Study
 from jaxsearch.models.wages import report
-from jaxsearch.models.wages.estimation import load_study
+from jaxsearch.models.wages.estimation.estimator import load_study
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params
 
 

@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 from jaxsearch.bounds import POSITIVE, REAL, Bounds
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
 from jaxsearch.errors import InputError, listing, suggest
-from jaxsearch.models.wages.panel import MISSING, Panel, clean_panel
-from jaxsearch.models.wages.sample import Layout, References, connected
+from jaxsearch.models.wages.estimation.panel import MISSING, Panel, clean_panel
+from jaxsearch.models.wages.estimation.sample import Layout, References, connected
+from jaxsearch.models.wages.estimation.variables import AREA_KEYS, BUILT, CELL_KEYS, Unavailable, Variables, describe
 from jaxsearch.models.wages.settings import Estimate, Params
-from jaxsearch.models.wages.variables import AREA_KEYS, BUILT, CELL_KEYS, Unavailable, Variables, describe
 from jaxsearch.numerics.capacity import check_size
 
 DESCRIPTIVE = ("log_density", "log_employment", "log_diversity", "area_professional_share")

@@ -3,7 +3,7 @@ import tomllib
 import pandas as pd
 import pytest
 
-from jaxsearch.models.wages.estimation import estimate_wages
+from jaxsearch.models.wages.estimation.estimator import estimate_wages
 from tests.support import CASES
 
 

@@ -12,9 +12,10 @@ from jaxsearch.data.tables import Source
 from jaxsearch.inference.bootstrap import replication_generator
 from jaxsearch.inference.linear.limited_mobility import sorting_moments
 from jaxsearch.inference.linear.worker_effects import fit_workers
-from jaxsearch.models.wages.bootstrap import WageFit
-from jaxsearch.models.wages.estimation import estimate_wages
-from jaxsearch.models.wages.first_stage import AREA, first_stage
+from jaxsearch.models.wages.equations import AREA
+from jaxsearch.models.wages.estimation.bootstrap import WageFit
+from jaxsearch.models.wages.estimation.estimator import estimate_wages
+from jaxsearch.models.wages.estimation.first_stage import first_stage
 from jaxsearch.models.wages.inputs import read_data
 from jaxsearch.models.wages.settings import Bootstrap, Estimate, Params
 from jaxsearch.prepare.synthetic.wages import AGE_CURVATURE, SLOPES, Economy, simulate

@@ -10,9 +10,9 @@ from scipy.sparse.csgraph import connected_components
 from jaxsearch.data.geography import great_circle_km
 from jaxsearch.data.tables import Table
 from jaxsearch.errors import InputError
-from jaxsearch.models.wages.estimation import estimate_wages
-from jaxsearch.models.wages.panel import clean_panel
-from jaxsearch.models.wages.sample import connected
+from jaxsearch.models.wages.estimation.estimator import estimate_wages
+from jaxsearch.models.wages.estimation.panel import clean_panel
+from jaxsearch.models.wages.estimation.sample import connected
 from jaxsearch.models.wages.settings import Params
 
 BARE = ["worker", "year", "area", "log_wage"]

@@ -8,7 +8,7 @@ from pandas.testing import assert_frame_equal
 import jaxsearch
 from experiments.combes_duranton_gobillon.run import baseball, run_prepared, young_women
 from jaxsearch.cli import main
-from jaxsearch.models.wages.estimation import estimate_wages
+from jaxsearch.models.wages.estimation.estimator import estimate_wages
 from jaxsearch.prepare.synthetic.wages import Economy
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.job import Job

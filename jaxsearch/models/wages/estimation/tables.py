@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from scipy import sparse, special
 
 from jaxsearch.inference.linear.sparse_design import Design
-from jaxsearch.models.wages.first_stage import AREA, INDUSTRY, Estimated
+from jaxsearch.models.wages.equations import AREA, INDUSTRY
+from jaxsearch.models.wages.estimation.first_stage import Estimated
 
 _CRITICAL = special.ndtri(0.975)
 

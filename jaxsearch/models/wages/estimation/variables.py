@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from jaxsearch.data.geography import great_circle_km
 from jaxsearch.data.tables import Table
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.wages.panel import Panel, whole_years
+from jaxsearch.models.wages.estimation.panel import Panel, whole_years
 from jaxsearch.models.wages.settings import Params
 
 CELL_KEYS, AREA_KEYS = ("area", "year", "industry"), ("area", "year")

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 from jaxsearch.errors import InputError
 from jaxsearch.inference.linear.second_stage import Equation, Slopes
 from jaxsearch.inference.linear.sparse_design import LinearFit
-from jaxsearch.models.wages.first_stage import AREA
+from jaxsearch.models.wages.equations import AREA
+from jaxsearch.models.wages.estimation.sample import Layout
 from jaxsearch.models.wages.inputs import Data
-from jaxsearch.models.wages.sample import Layout
 from jaxsearch.models.wages.settings import Regression
 
 # The rule of thumb of Staiger and Stock (1997).

@@ -8,9 +8,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.inference.linear.worker_effects import WorkerFit
-from jaxsearch.models.wages.first_stage import AGE_TERMS, AREA, INDUSTRY, Estimated
+from jaxsearch.models.wages.equations import AGE_TERMS, AREA, INDUSTRY
+from jaxsearch.models.wages.estimation.first_stage import Estimated
+from jaxsearch.models.wages.estimation.second_stage import Baseline
 from jaxsearch.models.wages.inputs import Data
-from jaxsearch.models.wages.second_stage import Baseline
 
 WAGES = ("mean_wage", "net_wage", "residual_wage")
 

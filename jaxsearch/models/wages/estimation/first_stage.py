@@ -1,6 +1,6 @@
 """The wage equation (8), and its single-stage and aggregate counterparts (13)."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -11,12 +11,10 @@ from numpy.typing import NDArray
 from jaxsearch.errors import InputError
 from jaxsearch.inference.linear.sparse_design import Design, LinearFit, RankError, Term, least_squares
 from jaxsearch.inference.linear.worker_effects import WorkerFit, fit_workers, worker_means
+from jaxsearch.models.wages.equations import AREA, wage_design, worker_design
+from jaxsearch.models.wages.estimation.panel import Panel
+from jaxsearch.models.wages.estimation.sample import Layout, compact
 from jaxsearch.models.wages.inputs import Data
-from jaxsearch.models.wages.panel import Panel
-from jaxsearch.models.wages.sample import Layout, compact
-
-AREA, INDUSTRY = "area_effect", "industry_effect"
-AGE_TERMS = ("age", "age_squared", "age_gap_squared")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,43 +42,6 @@ def _explained(stage: str) -> Iterator[None]:
             f"The {stage} is not identified. {error}\nDrop one of these variables, or merge the industries or areas "
             "named with others. An industry's slopes need it to be present in several areas."
         ) from None
-
-
-def _design(
-    data: Data, panel: Panel, layout: Layout, by_industry: Mapping[str, NDArray], weights: NDArray | None = None
-) -> Design:
-    params, industries = data.params, list(layout.industries)
-    groups = layout.industry.astype(np.intp)
-    if params.centering == "industry_year":
-        groups = groups * panel.shape[1] + panel["year"]
-    sizes = np.maximum(np.bincount(groups, weights), 1)
-
-    def centred(values: NDArray) -> NDArray:
-        gaps = values - (np.bincount(groups, values if weights is None else values * weights) / sizes).take(groups)
-        # A variable that is constant in a group must come out as zero, or its rounding error would get a slope.
-        gaps[np.abs(gaps) <= 1e-11 * np.abs(values)] = 0.0
-        return gaps
-
-    places = [f"{area} in {year}" for area, year in layout.keys.itertuples(index=False)]
-    terms = [Term(AREA, None, layout.place, places, data.references.place(layout) if weights is None else None)]
-    if len(industries) > 1:
-        terms.append(Term(INDUSTRY, None, layout.industry, industries, industries.index(data.references.industry)))
-    terms += [Term(name, centred(values), layout.industry, industries) for name, values in by_industry.items()]
-    if "age" in panel and params.flat_age is None:
-        terms += [Term("age", centred(panel["age"])), Term("age_squared", centred(panel["age"] ** 2))]
-    elif "age" in panel:
-        terms.append(Term("age_gap_squared", centred((panel["age"] - params.flat_age) ** 2)))
-    # Centring these by group would identify a fixed trait, or a trend, from changes in the groups' means.
-    terms += [Term(name, panel[name] - np.average(panel[name], weights=weights)) for name in params.covariates]
-    return Design(terms)
-
-
-def worker_design(data: Data) -> tuple[Design, NDArray]:
-    """Return the columns of (8) other than the worker effects, and each worker's number of rows."""
-    cells = data.sample.cells() if data.params.interactions else None
-    interactions = {name: data.cells[name][cells] for name in data.params.interactions}
-    counts = np.bincount(data.sample["worker"])
-    return _design(data, data.sample, data.layout, interactions), counts[counts > 0]
 
 
 def first_stage(data: Data) -> WorkerFit:
@@ -137,7 +98,7 @@ def aggregate_stage(data: Data) -> Estimated:
                 by_industry[f"share_{label}"] = mean(whole["occupation"] == code)
     layout, outcome = Layout(cells), np.log(mean(np.exp(whole["log_wage"])))
     with _explained("aggregate first stage"):
-        fit = least_squares(_design(data, cells, layout, by_industry, sizes), outcome, sizes)
+        fit = least_squares(wage_design(data, cells, layout, by_industry, sizes), outcome, sizes)
     _rebase(fit, data.references.place(layout))
     return Estimated(layout, fit, outcome, sizes)
 

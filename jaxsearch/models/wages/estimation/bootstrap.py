@@ -11,10 +11,10 @@ from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, resamp
 from jaxsearch.inference.linear.worker_effects import Reweighting, WorkerFit
 from jaxsearch.models.core.estimator import Fit, Replicated, Resampler
 from jaxsearch.models.core.stage import Arrays, Frames
-from jaxsearch.models.wages.first_stage import AREA
+from jaxsearch.models.wages.equations import AREA
+from jaxsearch.models.wages.estimation.second_stage import SecondStages
+from jaxsearch.models.wages.estimation.tables import coefficient_keys
 from jaxsearch.models.wages.inputs import Data
-from jaxsearch.models.wages.second_stage import SecondStages
-from jaxsearch.models.wages.tables import coefficient_keys
 
 
 class WageFit(Fit):

@@ -17,22 +17,21 @@ from jaxsearch.inference.linear.worker_effects import WorkerFit
 from jaxsearch.models.core.estimator import Estimator
 from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.core.study import RegressionStudy, Study
-from jaxsearch.models.wages import decomposition, tables
-from jaxsearch.models.wages.bootstrap import WageFit
-from jaxsearch.models.wages.first_stage import (
-    AREA,
+from jaxsearch.models.wages.equations import AREA, worker_design
+from jaxsearch.models.wages.estimation import decomposition, tables
+from jaxsearch.models.wages.estimation.bootstrap import WageFit
+from jaxsearch.models.wages.estimation.first_stage import (
     Estimated,
     aggregate_stage,
     first_stage,
     nested_r_squared,
     single_stage,
-    worker_design,
 )
+from jaxsearch.models.wages.estimation.sample import account, compact
+from jaxsearch.models.wages.estimation.second_stage import Baseline, SecondStages, equation
+from jaxsearch.models.wages.estimation.variables import BUILT
 from jaxsearch.models.wages.inputs import Data, read_data
-from jaxsearch.models.wages.sample import account, compact
-from jaxsearch.models.wages.second_stage import Baseline, SecondStages, equation
 from jaxsearch.models.wages.settings import Estimate, Params
-from jaxsearch.models.wages.variables import BUILT
 
 _TOLERANCE = 1e-8
 """The most that solving the normal equations again may move fitted log wages, as a root mean square."""

@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxsearch.errors import InputError, listing, suggest
-from jaxsearch.models.wages.panel import MISSING, NONPOSITIVE, REPEATED, Panel
+from jaxsearch.models.wages.estimation.panel import MISSING, NONPOSITIVE, REPEATED, Panel
 from jaxsearch.models.wages.settings import Params
 
 SINGLE, AREAS, INDUSTRIES = "worker seen once", "disconnected area-year", "disconnected industry"
