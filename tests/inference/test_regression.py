@@ -2,6 +2,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
@@ -224,3 +225,33 @@ def test_more_restrictions_than_clusters_allow_have_no_test():
 def test_dropping_a_singleton_can_make_another():
     one, other = np.array([0, 1, 1, 2, 2, 2]), np.array([0, 0, 1, 1, 2, 2])
     assert without_singletons([one, other], 6).tolist() == [False, False, False, False, True, True]
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")  # pyfixest's use of pandas
+@pytest.mark.parametrize("absorb", [["year"], ["pair", "year"], ["home", "work", "year"]])
+def test_multiway_clustered_errors_agree_with_pyfixest(absorb):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({name: rng.integers(count, size=6000) for name, count in (("home", 30), ("work", 25))})
+    data = data.assign(year=rng.integers(6, size=6000), segment=(data.home + data.work) % 20)
+    data["pair"] = data.home * 25 + data.work
+    for name in (*TERMS, "y"):
+        shocks = [rng.normal(size=(30, 6))[data[dimension], data.year] for dimension in THREE_WAY]
+        data[name] = rng.normal(size=6000) + sum(shocks)
+    data = data[data.groupby("pair")["y"].transform("size") > 1].copy()
+
+    def theirs(cluster, **options):
+        formula = f"y ~ {' + '.join(TERMS)} | {' + '.join(absorb)}"
+        return pyfixest.feols(formula, data, vcov={"CRV1": cluster}, **options)
+
+    ours, expected = fit(data, absorb, ["home", "work"]), theirs("home + work")
+    assert_allclose(ours.estimate, expected.coef(), rtol=1e-6)
+    assert_allclose(ours.std_error, expected.se(), rtol=1e-6)
+    assert_allclose(ours.p_value, expected.pvalue(), rtol=1e-5)
+
+    # pyfixest stops at two dimensions, so three are put together from its one-way variances, without their factors.
+    ours, variances = fit(data, absorb, THREE_WAY), np.zeros(3)
+    for subset in (subset for size in (1, 2, 3) for subset in combinations(THREE_WAY, size)):
+        data["group"] = data.groupby(list(subset)).ngroup()
+        variances -= (-1) ** len(subset) * theirs("group", ssc=pyfixest.ssc(k_adj=False, G_adj=False)).se() ** 2
+    factor = 20 / 19 * (len(data) - 1) / (len(data) - ours.parameters)
+    assert_allclose(ours.std_error**2, factor * variances, rtol=1e-5)

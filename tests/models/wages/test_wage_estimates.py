@@ -3,6 +3,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyfixest
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -39,7 +40,6 @@ def test_reference_case(name, tmp_path):
 def test_first_stage_agrees_with_pyfixest(study, change):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        pyfixest = pytest.importorskip("pyfixest")
         study["panel"]["tenure"] = np.random.default_rng(0).exponential(size=len(study["panel"]))
         study["params"] |= change
         data = load(**study)

@@ -1,6 +1,7 @@
 import sys
 
 import numpy as np
+import pyfixest
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
@@ -100,7 +101,7 @@ def test_real_panels_run_and_agree_with_pyfixest(prepare, areas, tmp_path):
     tables = run_prepared(prepare(public_data("worker-panel")), tmp_path).tables
     assert tables["area_effects"]["area"].nunique() == areas
     formula, frame = pyfixest_problem(Job(read_config(tmp_path / "config.toml")).study.estimator.data)
-    theirs = pytest.importorskip("pyfixest").feols(formula, frame, vcov="iid", fixef_rm="none")
+    theirs = pyfixest.feols(formula, frame, vcov="iid", fixef_rm="none")
     ours = tables["coefficients"].query("industry == 'all'").set_index("term")
     assert_allclose(ours["estimate"], theirs.coef()[ours.index], rtol=1e-5)
     assert_allclose(ours["std_error"], theirs.se()[ours.index], rtol=1e-5)
