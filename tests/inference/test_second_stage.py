@@ -82,9 +82,9 @@ def test_refits_weight_whole_units():
 
 
 def test_rank_errors_name_the_columns():
-    with pytest.raises(InputError, match="both is explained by x, the year effects"):
+    with pytest.raises(InputError, match="'both' is explained by 'x' and the year effects"):
         Equation(REGRESSORS | {"both": 2 * X + PERIOD}, UNIT, PERIOD)
-    with pytest.raises(InputError, match="land is explained by the area and year effects"):
+    with pytest.raises(InputError, match="'land' is constant or explained by the area and year effects"):
         Equation(REGRESSORS | {"land": np.sqrt(UNIT)}, UNIT, PERIOD, within=True)
     with pytest.raises(InputError, match="useless cannot identify x"):
         instrumented({"useless": Z1 - D @ np.linalg.lstsq(D, Z1)[0]})

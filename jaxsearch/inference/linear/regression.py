@@ -133,36 +133,29 @@ def regress(
     blocks = [_block(effect, rows, f"absorbed effect {i}") for i, effect in enumerate(absorb, 1)]
     dimensions = [_codes(labels, rows, f"Cluster dimension {i}") for i, labels in enumerate(cluster, 1)]
     clusters = min((int(codes.max()) + 1 for codes in dimensions), default=None)
-    if clusters == 1:
-        raise InputError("All rows are in one cluster, which leaves no standard error. Cluster on something finer.")
 
     projection = Projection(blocks, rows)
     rank = len(terms) + projection.rank
     if rows <= rank:
         raise InputError(f"The regression has {rows} rows for {rank} parameters. Add rows, or use fewer terms.")
-    centred = data - data.mean(axis=0)
-    spread = np.linalg.norm(centred, axis=0)
-    negligible = np.maximum(_COLLINEAR * spread, _ROUNDING * np.linalg.norm(data, axis=0))
-    if spread[0] <= negligible[0]:
+    spread = np.linalg.norm(data[:, 0] - data[:, 0].mean())
+    if spread <= _ROUNDING * np.linalg.norm(data[:, 0]):
         raise InputError("The outcome is the same in every row, so there is nothing to explain.")
-    net = projection.residuals(centred)
-    q, r = np.linalg.qr(net[:, 1:])
-    _check_identified(list(terms), r, negligible[1:])
+    net = projection.residuals(data - data.mean(axis=0))
+    q, r = orthonormalise(list(terms), data[:, 1:], net[:, 1:])
     loadings = linalg.solve_triangular(r, q.T)
     estimate = loadings @ net[:, 0]
     residuals = net[:, 0] - net[:, 1:] @ estimate
 
     nested = [block for block in blocks if any(block.nested_in(codes) for codes in dimensions)]
     parameters = rank + 1 - (projection if len(nested) == len(blocks) else Projection(nested, rows)).rank
-    groups = clusters or rows
     workings = Workings(projection, net[:, 1:], loadings, residuals, dimensions or [np.arange(rows)])
-    covariance, adjusted = _covariance(loadings.T * residuals[:, None], workings.dimensions)
-    covariance *= groups / (groups - 1) * (rows - 1) / (rows - parameters)
+    covariance, adjusted = cluster_covariance(loadings.T * residuals[:, None], workings.dimensions, parameters)
     std_error = np.sqrt(np.maximum(np.diag(covariance), 0))
     degrees_of_freedom = clusters - 1 if clusters else rows - parameters
     with np.errstate(divide="ignore", invalid="ignore"):
         p_value = 2 * special.stdtr(degrees_of_freedom, -np.abs(estimate) / std_error)
-    unexplained = float(residuals @ residuals / spread[0] ** 2)
+    unexplained = float(residuals @ residuals / spread**2)
     return Regression(
         terms=tuple(terms),
         estimate=estimate,
@@ -215,16 +208,25 @@ def _block(effect: Effect, rows: int, label: str) -> Block:
     return Block(codes, np.where(np.abs(centred) > _ROUNDING * np.abs(slope).max(), centred, 0.0))
 
 
-def _check_identified(names: Sequence[str], r: NDArray[np.floating], negligible: NDArray[np.float64]) -> None:
-    """Raise an error about the first term that adds nothing. `r` is from the QR factors of the net terms."""
-    sizes = np.linalg.norm(r, axis=0)
+def orthonormalise(
+    names: Sequence[str], terms: NDArray, net: NDArray, effects: str = "the absorbed effects"
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the QR factors of `net`, which holds the columns of `terms` net of some effects.
+
+    Raises:
+        InputError: A term adds nothing. The first such is named, with the terms that explain it.
+    """
+    q, r = np.linalg.qr(net)
+    sizes, spread = np.linalg.norm(r, axis=0), np.linalg.norm(terms - terms.mean(axis=0), axis=0)
+    negligible = np.maximum(_COLLINEAR * spread, _ROUNDING * np.linalg.norm(terms, axis=0))
     for i, name in enumerate(names):
         if sizes[i] <= negligible[i]:
-            raise InputError(f"The term {name!r} is constant or explained by the absorbed effects. Drop it or them.")
+            raise InputError(f"The term {name!r} is constant or explained by {effects}. Drop it.")
         if abs(r[i, i]) <= negligible[i]:
             parts = np.abs(linalg.solve_triangular(r[:i, :i], r[:i, i])) * sizes[:i]
             others = listing(repr(names[j]) for j in range(i) if parts[j] > _COLLINEAR * sizes[i])
-            raise InputError(f"The term {name!r} is explained by {others} and the absorbed effects. Drop one of them.")
+            raise InputError(f"The term {name!r} is explained by {others} and {effects}. Drop one of them.")
+    return q, r
 
 
 def _intersect(one: NDArray[np.intp], other: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -238,11 +240,14 @@ def cluster_sums(dimensions: Sequence[NDArray[np.intp]]) -> Iterator[tuple[int, 
             yield (-1) ** (count + 1), Block(reduce(_intersect, subset), np.ones(len(subset[0]))).matrix().T
 
 
-def _covariance(
-    influence: NDArray[np.float64], dimensions: Sequence[NDArray[np.intp]]
+def cluster_covariance(
+    influence: NDArray[np.float64], dimensions: Sequence[NDArray[np.intp]], parameters: int
 ) -> tuple[NDArray[np.float64], bool]:
-    """Sum each row's influence on the estimate by cluster. Returns the covariance and whether it needed repair."""
-    terms = influence.shape[1]
+    """Return the sandwich of `regress` from each row's influence on the estimate, and whether it needed repair."""
+    (rows, terms), groups = influence.shape, min(int(codes.max()) + 1 for codes in dimensions)
+    if groups == 1:
+        raise InputError("All rows are in one cluster, which leaves no standard error. Cluster on something finer.")
+    influence = influence * np.sqrt(groups / (groups - 1) * (rows - 1) / (rows - parameters))
     covariance, size = np.zeros((terms, terms)), np.zeros(terms)
     for sign, summing in cluster_sums(dimensions):
         sums = summing @ influence

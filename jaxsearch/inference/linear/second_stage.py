@@ -5,12 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import linalg
 
 from jaxsearch.errors import InputError, listing
+from jaxsearch.inference.linear.effects import Block, Projection
+from jaxsearch.inference.linear.regression import cluster_covariance, orthonormalise
 
-_COLLINEAR = 1e-8
-"""A column is explained if less than this share of its norm is left."""
+_UNRELATED = 1e-8
+"""Two directions of unit length are orthogonal if their product is below this."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,15 +53,19 @@ class Equation:
         endogenous: Sequence[str] = (),
         instruments: Mapping[str, NDArray] | None = None,
     ) -> None:
-        self.names, self.unit, self._within = list(regressors), unit, within
-        self._sum_units = sparse.csr_array((np.ones(len(unit)), (unit, np.arange(len(unit)))))
-        self._units, self._periods = int(unit.max()) + 1, int(period.max()) + 1
-        vectors, sizes, _ = np.linalg.svd(self._net(np.eye(self._periods)[period]), full_matrices=False)
-        self._controls = vectors[:, sizes > _COLLINEAR]
-        parameters = self._controls.shape[1] + len(regressors) + within * self._units
+        self.names, self.unit, self._periods = list(regressors), unit, int(period.max()) + 1
+        self._effects = "the area and year effects" if within else "the year effects"
+        rows, ones = len(unit), np.ones(len(unit))
+        units = [Block(unit.astype(np.intp), ones)] * within
+        self._absorbed = Projection([*units, Block(period.astype(np.intp), ones)], rows)
+        # Weights on units, and GLS, leave the unit effects absorbed but not the period effects, which need columns.
+        self._within = Projection(units, rows) if within else None
+        periods = self._absorbed.rank - (self._within.rank if self._within else 0)
+        self._controls = np.linalg.svd(self._net(np.eye(self._periods)[period]), full_matrices=False)[0][:, :periods]
+        parameters = self._absorbed.rank + len(regressors)
         self._spare = len(unit) - parameters
         if self._spare <= max(0, len(instruments or ()) - len(endogenous)):
-            raise InputError(f"it has {len(unit)} rows for {parameters} parameters. Use fewer variables.")
+            raise InputError(f"It has {len(unit)} rows for {parameters} parameters. Use fewer variables.")
         basis, triangle = self._orthonormalise(regressors)
         self._basis = self._instruments = np.hstack([self._controls, basis])
         self._to_slopes = np.hstack([np.zeros((len(regressors), self._controls.shape[1])), np.linalg.inv(triangle)])
@@ -68,28 +74,17 @@ class Equation:
             exogenous = {name: values for name, values in regressors.items() if name not in endogenous}
             self._instruments = np.hstack([self._controls, self._orthonormalise(exogenous | dict(instruments))[0]])
             self._excluded = len(instruments)
-            if np.sum(linalg.svdvals(self._instruments.T @ self._basis) > _COLLINEAR) < self._basis.shape[1]:
+            if np.sum(linalg.svdvals(self._instruments.T @ self._basis) > _UNRELATED) < self._basis.shape[1]:
                 raise InputError(f"{listing(instruments)} cannot identify {listing(endogenous)}. Add an instrument.")
 
     def _net(self, columns: NDArray) -> NDArray:
-        if not self._within:
+        if self._within is None:
             return columns
-        return columns - ((self._sum_units @ columns).T / np.bincount(self.unit)).T[self.unit]
+        return self._within.residuals(columns.reshape(len(columns), -1)).reshape(columns.shape)
 
     def _orthonormalise(self, columns: Mapping[str, NDArray]) -> tuple[NDArray, NDArray]:
-        """Return the QR factors of columns net of the effects."""
-        names, raw = list(columns), np.reshape(list(columns.values()), (len(columns), len(self.unit))).T
-        net = self._net(raw)
-        for _ in range(2):
-            net = net - self._controls @ (self._controls.T @ net)
-        basis, triangle = np.linalg.qr(net)
-        effects = "the area and year effects" if self._within else "the year effects"
-        sizes = np.linalg.norm(raw, axis=0)
-        for i in np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * sizes):
-            parts = np.abs(np.linalg.solve(triangle[:i, :i], triangle[:i, i])) * sizes[:i]
-            others = [names[j] for j in range(i) if parts[j] > _COLLINEAR * sizes[i]]
-            raise InputError(f"{names[i]} is explained by {listing([*others, effects], 12)}. Drop it.")
-        return basis, triangle
+        raw = np.column_stack(list(columns.values()))
+        return orthonormalise(list(columns), raw, self._absorbed.residuals(raw - raw.mean(axis=0)), self._effects)
 
     def _solve(self, instruments: NDArray, outcome: NDArray, weights: NDArray) -> tuple[NDArray, NDArray]:
         """Return the coefficients on the basis, and each row's influence on them."""
@@ -100,10 +95,7 @@ class Equation:
         return influence @ outcome, influence
 
     def _cluster_sandwich(self, influence: NDArray, residuals: NDArray, columns: int) -> NDArray:
-        if self._units < 2:
-            raise InputError("one area cannot be clustered. Remove cluster.")
-        sums, rows = self._sum_units @ (influence * residuals).T, len(residuals)
-        return sums.T @ sums * self._units / (self._units - 1) * (rows - 1) / (rows - columns - self._periods)
+        return cluster_covariance((influence * residuals).T, [self.unit], columns + self._periods)[0]
 
     def fit(self, outcome: NDArray, cluster: bool = False) -> Slopes:
         """Fit by OLS or 2SLS, with classical errors or the sandwich by unit."""
