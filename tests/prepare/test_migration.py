@@ -121,7 +121,7 @@ def test_30_000_places_are_refused_before_any_pair_is_formed(monkeypatch):
     codes = np.arange(30_000)
     pd.DataFrame({"origin": codes, "destination": np.roll(codes, 1), "movers": 5}).to_csv("movers.csv", index=False)
     PLACES.iloc[codes % 4].assign(place=codes).drop(columns="name").to_csv("places.csv", index=False)
-    with pytest.raises(InputError, match=r"30,000 cities.*At most about 1,\d+ cities would fit.*--largest"):
+    with pytest.raises(InputError, match=r"30,000 cities.*At most about \d{3} cities would fit.*--largest"):
         prepare("--movers movers.csv --places places.csv --wage-quantiles p10=9 p90=45")
 
 

@@ -45,11 +45,20 @@ def test_every_model_fits_30_000_places_or_names_the_size_that_would(kinds, tmp_
         assert bool(re.search(r"\d [\w ,-]+ would fit", error)) == (kind in REFUSED), (kind, error)
 
 
-@pytest.mark.parametrize("kind", [pytest.param("mobility", marks=pytest.mark.slow), "sorting", "lifecycle"])
-def test_the_size_that_is_named_does_fit(kind, tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXSEARCH_MEMORY_GB", "1.05")
+@pytest.mark.parametrize(
+    ("kind", "limit"), [pytest.param("mobility", 1.6, marks=pytest.mark.slow), ("sorting", 1.05), ("lifecycle", 1.05)]
+)
+def test_the_size_that_is_named_does_fit(kind, limit, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXSEARCH_MEMORY_GB", str(limit))
     with pytest.raises(jaxsearch.InputError, match="would fit") as refusal:
         jaxsearch.check(large_config(kind, 1000, tmp_path / "all"))
     most = int(re.search(r"bout (\d+) (cities|locations|of the)", str(refusal.value))[1])
     assert most > 20
-    assert jaxsearch.check(large_config(kind, most, tmp_path / "few")).memory_gb <= 1.05
+    assert jaxsearch.check(large_config(kind, most, tmp_path / "few")).memory_gb <= limit
+
+
+def test_moments_by_pair_are_counted_before_their_covariance_exists(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXSEARCH_MEMORY_GB", "2")
+    config, cities = large_config("mobility", 50, tmp_path), [f"p{index}" for index in range(50)]
+    with pytest.raises(jaxsearch.InputError, match=r"has 6,200 moments.*estimate\.flow_pairs"):
+        jaxsearch.check(config, overrides={"estimate.flow_pairs": {"origin": cities, "destination": cities}})

@@ -11,8 +11,8 @@ from jaxsearch.data.geography import dissimilarity, great_circle_km
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Study
+from jaxsearch.models.mobility.memory import check_cities_fit
 from jaxsearch.models.mobility.model import Mobility
-from jaxsearch.numerics.capacity import check_size
 
 PAIR_KEY = (Column("origin", "id"), Column("destination", "id"))
 _DESCRIPTION = (
@@ -54,13 +54,8 @@ def _check_size(inputs: Inputs, cities: Table) -> None:
     quantiles = settings.wage_quantiles if settings else None
     if settings and "wages" in inputs.sources:
         quantiles = len(inputs.read("wages", Schema((Column("city", "id"),))).frame) / count
-    check_cities_fit(cities.origin, count, quantiles, "Merge them, into commuting zones say, or keep the largest.")
-
-
-def check_cities_fit(origin: str, count: int, quantiles: float | None, advice: str) -> None:
-    """Refuse too many cities. An estimation, on so many wage quantiles each, holds five matrices of moments squared."""
-    by_pair = 300 + (0 if quantiles is None else 5 * 8 * (quantiles + 8) ** 2)
-    check_size(origin, count, "cities", lambda cities: by_pair * cities**2, advice)
+    advice = "Merge them, into commuting zones say, or keep the largest."
+    check_cities_fit(cities.origin, count, quantiles, advice, bool(settings and settings.offers == "spline"))
 
 
 def places(cities: Table) -> dict[str, pd.DataFrame]:

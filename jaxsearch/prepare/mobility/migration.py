@@ -14,7 +14,7 @@ from jaxsearch.bounds import NON_NEGATIVE, Bounds
 from jaxsearch.data.schema import number_in
 from jaxsearch.data.tables import Column, Table
 from jaxsearch.errors import InputError, listing, suggest
-from jaxsearch.models.mobility.inputs import check_cities_fit
+from jaxsearch.models.mobility.memory import check_cities_fit
 from jaxsearch.prepare.arguments import Files, assignment, number, positive, share
 from jaxsearch.prepare.mobility.migration_files import TABLES, Reader, flags_for_settings, long_quantiles, quantile_of
 from jaxsearch.prepare.mobility.tables import estimation_inputs, hires_by_pair

@@ -24,6 +24,7 @@ from jaxsearch.models.mobility.estimation.panel import read_panel
 from jaxsearch.models.mobility.estimation.parametrisation import CITY_PARAMETERS, MobilityMoments, Specification
 from jaxsearch.models.mobility.estimation.start import LEAST_SHAPE, reference_city, starting_values
 from jaxsearch.models.mobility.inputs import build_model, places, read_cities, read_covariates
+from jaxsearch.models.mobility.memory import estimation_need
 from jaxsearch.models.mobility.outcomes import MobilitySolution
 from jaxsearch.models.mobility.spline_offers import (
     BETA_SHAPES,
@@ -125,6 +126,7 @@ def load_estimation(inputs: Inputs) -> Study:
         tables, warnings = review_estimate(sample, settings, moments.build(jnp.asarray(values)), solution)
         return tables, warnings + cost_warnings(specification, values, float(template.wage_range))
 
+    need = estimation_need(len(sample.cities), len(design.names), len(parameters))
     targets = Targets(
         design.observed(),
         design.redraw,
@@ -134,7 +136,9 @@ def load_estimation(inputs: Inputs) -> Study:
         lambda model, solution: bool(runaway_rates(model, solution)),
     )
     estimator = MomentEstimator(inputs, moments, parameters, targets)
-    return EquilibriumStudy(estimator.starting_model(), estimator=estimator, tables=places(cities), warnings=notes)
+    return EquilibriumStudy(
+        estimator.starting_model(), estimator=estimator, tables=places(cities), warnings=notes, needs=[need]
+    )
 
 
 def _without_population_weight(inputs: Inputs) -> Inputs:
