@@ -148,7 +148,9 @@ def command_parser() -> argparse.ArgumentParser:
     compare.add_argument("folders", nargs="+", type=Path, metavar="dir")
     compare.add_argument("--out", type=Path, default=Path("comparison"), metavar="DIR", help="(default: comparison)")
     compare.add_argument("--names", nargs="+", metavar="NAME", help="the heading of each run (default: its folder)")
-    check = commands.add_parser("check", help="validate a config and its tables without solving", epilog=_RUNS_CODE)
+    check = commands.add_parser(
+        "check", help="validate a config and its tables, and estimate the memory", epilog=_RUNS_CODE
+    )
     check.add_argument("config", type=Path)
     for command in (run, sweep, check):
         command.add_argument(

@@ -17,7 +17,7 @@ class InputError(JaxsearchError):
 
 
 class ConvergenceError(JaxsearchError):
-    """A solve or an estimation stopped short of its tolerance."""
+    """A solve or an estimation stopped short of its tolerance, or a stage cannot go on from what it found."""
 
     exit_status = 3
 

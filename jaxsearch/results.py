@@ -157,8 +157,9 @@ class StoredRun:
 
 
 def qualified(stage: str, table: str) -> str:
-    """Return the name under which a stage stores a table whose plain name belongs to the model."""
-    return f"{stage}.{table}"
+    """Return the name under which a stage stores a table whose plain name is taken."""
+    folder, mark, name = table.rpartition("/")
+    return f"{folder}{mark}{stage}.{name}"
 
 
 def stage_tables(run: StoredRun, stage: str) -> Tables:

@@ -20,6 +20,7 @@ from jaxsearch.runner.devices import choose_devices, compilations, enable_cache,
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.results import Results, with_origin
 from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.stages.foresight import check_stages
 from jaxsearch.runner.stages.pipeline import Pipeline
 from jaxsearch.runner.store.dependencies import Dependencies
 from jaxsearch.runner.store.folder import locked
@@ -69,6 +70,7 @@ def check(config: str | Path, *, model: OwnModel = None, overrides: Overrides = 
     """Validate a config and its tables, and estimate its memory, without running its stages.
 
     It also refuses a design without variation, for which it fits the linear regressions of the models that have them.
+    It solves the baseline only where a fault would show there, as in the totals of a policy search or a Jacobian.
 
     Args:
         config: The config file.
@@ -81,9 +83,7 @@ def check(config: str | Path, *, model: OwnModel = None, overrides: Overrides = 
     job = open_job(read_config(config, model, overrides))
     estimate_source(job)
     memory = job.peak_memory()
-    for design_check in job.study.checks:
-        design_check()
-    return Checked(job.warnings, memory)
+    return Checked([*job.warnings, *check_stages(job)], memory)
 
 
 def load_model(

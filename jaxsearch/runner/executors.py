@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 
-from jaxsearch.errors import InputError
+from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.numerics.batches import on_cpu
 from jaxsearch.runner.config import Execution
 
@@ -94,7 +94,7 @@ def submit(execution: Execution, logs: Path, calls: Sequence[Sequence[Any]]) -> 
         with executor.batch():
             return [executor.submit(*call) for call in calls]
     except (FailedJobError, FailedSubmissionError) as error:
-        raise InputError(f"The jobs were refused. Check [execution].\n{error}") from None
+        raise JaxsearchError(f"The jobs were refused. Check [execution].\n{error}") from None
 
 
 def unfinished(execution: Execution, jobs: Sequence[Any]) -> list[Any]:

@@ -86,7 +86,7 @@ class _Study:
     needs: Sequence[Need] = ()
     """What the estimation, the simulation and those stages allocate. The runner measures the solve itself."""
     checks: Sequence[Callable[[], object]] = ()
-    """Raise the InputErrors that a stage would, such as for a design without variation. Only `check` calls them."""
+    """Raise the InputErrors that a stage would, such as for a design without variation. `check` calls them."""
     estimate_reads: tuple[str, ...] = ()
     """The keys within `Family.later` that this estimation depends on after all."""
     bootstrap_reads: tuple[str, ...] = ()

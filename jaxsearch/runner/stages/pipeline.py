@@ -22,6 +22,7 @@ from jaxsearch.runner.stages import solving
 from jaxsearch.runner.stages.bootstrap import bootstrap_stage
 from jaxsearch.runner.stages.delta_method import delta_stage
 from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.stages.foresight import is_foreseen
 from jaxsearch.runner.stages.policy import search_stage
 from jaxsearch.runner.store.reuse import replace_estimate
 from jaxsearch.runner.store.writer import ESTIMATE_FILE, Store, array_bytes
@@ -66,10 +67,19 @@ class Pipeline:
         store.withdraw_report()
         release_programs_if_crowded()
         clock, compiled = time.perf_counter(), compilations()
+        verdict, advice = "did not converge.", ""
         try:
             found = compute()
         except ConvergenceError as error:
             found = Stage(failure=str(error))
+        except InputError as error:
+            # A question asked of stored results is itself the input, and nothing is computed before it.
+            if self.job.only or is_foreseen(self.job):
+                raise
+            found, verdict = Stage(failure=str(error)), "cannot be computed:"
+            if name != "estimate" and store.finished("estimate"):
+                verdict = "cannot be computed at the estimate:"
+                advice = " The estimate is kept, so change the config and run it again."
         cost = {"seconds": round(time.perf_counter() - clock, 3), "compilations": compilations() - compiled}
         warnings = list(dict.fromkeys((entry["warnings"] if entry and extend else []) + found.warnings))
         outcome = {"converged": not found.failure, "failure": found.failure, "warnings": warnings}
@@ -77,7 +87,7 @@ class Pipeline:
         self._commit(name, found.facts | facts | cost | outcome, found.tables, extend and not found.failure)
         if found.failure:
             raise ConvergenceError(
-                f"The {name} stage did not converge. {found.failure}\nFinished stages are in {store.folder}."
+                f"The {name} stage {verdict} {found.failure}\nFinished stages are in {store.folder}.{advice}"
             )
         progress.say(f"  done in {cost['seconds']:.1f} s")
         return store.stages[name]
@@ -85,12 +95,10 @@ class Pipeline:
     def _commit(self, stage: str, entry: dict[str, Any], tables: Frames, extend: bool = False) -> None:
         """Store a stage. No table ever replaces another stage's, even where file names ignore case."""
         reserved = {name.casefold() for name in self.job.study.reserved_tables if stage != "baseline"}
+        reserved |= {x.casefold() for other, e in self.store.stages.items() if other != stage for x in e["tables"]}
         for name in (name for name in tables if name.casefold() in reserved):
-            entry["warnings"].append(f"The model has a table {name}, so this stage's is {qualified(stage, name)}.")
+            entry["warnings"].append(f"Another table is named {name}, so this stage's is {qualified(stage, name)}.")
         tables = {qualified(stage, name) if name.casefold() in reserved else name: x for name, x in tables.items()}
-        owners = {x.casefold(): other for other, e in self.store.stages.items() if other != stage for x in e["tables"]}
-        for name in (name for name in tables if name.casefold() in owners):
-            raise InputError(f"The stages {owners[name.casefold()]} and {stage} both have a table {name}. Rename it.")
         self.store.commit(stage, entry | {"version": jaxsearch.__version__}, tables, extend)
         self.store.arrange(self.planned)
 

@@ -11,7 +11,7 @@ from jaxsearch.errors import InputError, listing
 from jaxsearch.models.core.grids import refine_levels
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.scenarios.changes import counterfactual_tables, marked_outcomes
-from jaxsearch.models.core.scenarios.policy import Optimize, Policy, plan_policy
+from jaxsearch.models.core.scenarios.policy import Optimize, Policy, baseline_totals, plan_policy
 from jaxsearch.models.core.solve_cache import solved
 from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.optimise.constrained import Optimum, maximise
@@ -30,11 +30,7 @@ class _Search:
         baseline = solved(model)
         self.held = policy.unchanged.after(model, baseline)
         self.baseline = marked_outcomes(model, baseline)
-        self.before = np.asarray(policy.measure(self.baseline))
-        for total, before in zip(settings.totals, self.before, strict=True):
-            if np.isnan(before) or (before == 0 and getattr(total, "on", "") == "relative_change"):
-                fix = "Leave its undefined cells out with `where`." if np.isnan(before) else "Limit its level."
-                raise InputError(f"optimize: {total.title} is {before:g} in the baseline. {fix}")
+        self.before = baseline_totals(settings, policy, self.baseline, model.labels)
         units = [{"level": 1.0, "change": 1.0, "relative_change": abs(before)} for before in self.before[1:]]
         self.units = np.array([unit[c.on] for unit, c in zip(units, settings.constraints, strict=True)])
         origins = self.before[1:] * [c.on != "level" for c in settings.constraints]

@@ -78,7 +78,7 @@ def counterfactual_stage(model: Model, scenario: Scenario) -> Stage:
     try:
         changed_model(model, edits).validate()
     except InputError as error:
-        raise InputError(f"{scenario.kind} {scenario.name!r}: after the changes, {error}") from None
+        raise InputError(f"after the changes of {scenario.name!r}, {error}") from None
     refined = refine_levels(model, lambda model: changed_model(model, edits))
     changed = changed_model(refined.model, edits)
     solution = solved(changed)
@@ -150,14 +150,20 @@ def scenario_jacobian(scenario: Scenario, held: Model) -> Outcomes:
     return jacobian_table(held, name, mask, scenario.jacobian)
 
 
+def jacobian_levels(scenario: Scenario, held: Model) -> list[float]:
+    """Return the totals that a Jacobian differentiates, or refuse one that is undefined."""
+    tables = evaluate_outcomes(held, solved(held))
+    try:
+        return [measure.level(tables, held.labels) for measure in scenario.jacobian]
+    except InputError as error:
+        raise InputError(f"{scenario.kind} {scenario.name!r}: {error}") from None
+
+
 def _add_jacobian(stage: Stage, scenario: Scenario, held: Model, slopes: Tables) -> None:
     """Add the table, after checking that each column adds up to the forward-mode derivative in all entries at once."""
     table, (mask,) = scenario_jacobian(scenario, held), scenario.edits.masks.values()
-    for measure, column in zip(scenario.jacobian, table.values, strict=True):
+    for measure, column, level in zip(scenario.jacobian, table.values, jacobian_levels(scenario, held), strict=True):
         entries, together = np.asarray(column)[np.asarray(mask)], float(measure(slopes))
-        level = float(measure(evaluate_outcomes(held, solved(held))))
-        if np.isnan(level):
-            raise InputError(f"{scenario.stage}: {measure.title} has undefined cells. Leave them out with `where`.")
         if not abs(entries.sum() - together) <= _MODES_AGREE * (np.abs(entries).sum() + 0.01 * abs(level)) + 1e-12:
             stage.failure = (
                 f"The Jacobian of {measure.title} adds up to {entries.sum():.6g}, and forward mode gives "

@@ -17,6 +17,7 @@ from jaxsearch.models.core.own.estimation import MOMENT_TABLES, estimate_setting
 from jaxsearch.models.core.own.fields import declared
 from jaxsearch.models.core.own.inputs import DeclaredAxes, read_model, table_name
 from jaxsearch.models.core.own.model import FixedPointModel, Numerics, State, plain_errors
+from jaxsearch.models.core.solve_cache import solved
 from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Study
 from jaxsearch.results import text_columns
@@ -63,6 +64,12 @@ def _simulate(model: Any, solution: State, _: State, settings: Simulate) -> Fram
     return {name: table.rename(columns=str) for name, table in tables.items()}
 
 
+def _try_simulation(model: Any, settings: Simulate) -> None:
+    """Call `simulate` at no more than the default size, since only running it shows its mistakes."""
+    if (solution := solved(model)).converged:
+        _simulate(model, solution, solution, settings.model_copy(update={"size": min(settings.size, Simulate().size)}))
+
+
 def custom_family(kind: type[FixedPointModel], method: Any = None) -> Family:
     """Return what the runner needs of a user's model, with the keys of `[estimate]` that go with `method`."""
     tables = [*dict.fromkeys(table_name(x.axes) for x in kind.domains().values() if x.axes), *MOMENT_TABLES]
@@ -76,8 +83,14 @@ def custom_family(kind: type[FixedPointModel], method: Any = None) -> Family:
         model, warnings, digests = read_model(kind, inputs)
         estimator = own_estimator(inputs, model) if inputs.config.estimate else None
         start = estimator.starting_model() if estimator else model
+        checks = [lambda: _try_simulation(start, inputs.config.simulate)] if inputs.config.simulate else []
         return EquilibriumStudy(
-            start, estimator=estimator, warnings=warnings, digests=digests, reserved_tables=model.table_names()
+            start,
+            estimator=estimator,
+            warnings=warnings,
+            checks=checks,
+            digests=digests,
+            reserved_tables=model.table_names(),
         )
 
     sections: dict[str, Any] = {"axes": DeclaredAxes, "params": _params(kind), "numerics": Numerics}

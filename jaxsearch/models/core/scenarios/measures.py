@@ -64,3 +64,17 @@ class Measure(eqx.Module):
     def __call__(self, tables: Mapping[str, Outcomes]) -> Float[Array, ""]:
         # A cell that is left out may be NaN.
         return jnp.sum(self.weights * jnp.where(self.weights > 0, tables[self.table][self.column], 0.0))
+
+    def level(self, tables: Mapping[str, Outcomes], labels: Axes) -> float:
+        """Return the total, or raise an InputError that names the cells which leave it undefined."""
+        table, weights = tables[self.table], np.asarray(self.weights)
+        cells = np.where(weights > 0, np.asarray(table[self.column]), 0.0)
+        if (undefined := ~np.isfinite(cells)).any():
+            if undefined.sum() == np.count_nonzero(weights):
+                raise InputError(f"{self.title} is undefined in the baseline. Choose another outcome, or other cells.")
+            first = {axis: [labels[axis][i]] for axis, i in zip(table.axes, np.argwhere(undefined)[0], strict=True)}
+            raise InputError(
+                f"{self.title} has undefined cells in the baseline: {undefined.sum():,}, the first at"
+                f"{describe_where(first)}. Leave them out with `where`."
+            )
+        return float(np.sum(weights * cells))

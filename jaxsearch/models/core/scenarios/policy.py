@@ -13,7 +13,7 @@ from pydantic import Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.estimation.targets import cell_name
-from jaxsearch.models.core.model import Model, Outcomes
+from jaxsearch.models.core.model import Axes, Model, Outcomes
 from jaxsearch.models.core.scenarios.changes import Change, Edits, Name, Selection
 from jaxsearch.models.core.scenarios.jacobian import measure_with_jacobian
 from jaxsearch.models.core.scenarios.measures import Measure, Total
@@ -142,6 +142,20 @@ class Policy(eqx.Module):
         change = after - before
         relative = jnp.where(before != 0, change / jnp.abs(before), jnp.nan)
         return Outcomes("measure", {"baseline": before, "level": after, "change": change, "relative_change": relative})
+
+
+def baseline_totals(settings: Optimize, policy: Policy, baseline: Mapping[str, Outcomes], labels: Axes) -> NDArray:
+    """Return the objective and the constrained outcomes before any change, or refuse one that cannot be used."""
+    try:
+        levels = np.array([measure.level(baseline, labels) for measure in policy.measures])
+    except InputError as error:
+        raise InputError(f"optimize: {error}") from None
+    for constraint, level in zip(settings.constraints, levels[1:], strict=True):
+        if level == 0 and constraint.on == "relative_change":
+            raise InputError(
+                f"optimize: {constraint.title} is 0 in the baseline, so it has no relative change. Limit its level."
+            )
+    return levels
 
 
 def plan_policy(settings: Optimize, model: Model) -> tuple[Policy, pd.DataFrame]:
