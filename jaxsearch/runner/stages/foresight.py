@@ -44,7 +44,7 @@ def _known_model(job: Job) -> Model | None:
     if not (job.study.model and (folder := job.config.estimate_folder)):
         return job.study.model
     source = Earlier(folder, Dependencies(job))
-    fit = Fitted(job, source.state, source.stages).fit
+    fit = Fitted(job, source.state, source.stages).model_fit
     return fit.model(fit.values)
 
 
