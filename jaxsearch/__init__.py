@@ -7,6 +7,7 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+from jaxsearch import source  # noqa: F401  (notes the files before any other is imported)
 from jaxsearch.compiler import avoid_faulty_fusions
 from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 

@@ -30,7 +30,7 @@ def economy(neighbourhoods: pd.DataFrame) -> Lifecycle:
 def timed_solve(model: Lifecycle, repeats: int = 1) -> tuple[LifecycleSolution, float, float, float]:
     """Return the solution, the seconds to compile, and the median seconds and CPU seconds to solve."""
     clock = time.perf_counter()
-    program = solve.lower(model).compile()  # type: ignore[attr-defined]
+    program = solve.lower(model).compile()
     compiling, times = time.perf_counter() - clock, []
     for _ in range(repeats):
         clock, cpu = time.perf_counter(), time.process_time()

@@ -15,6 +15,7 @@ from pydantic import AllowInfNan, Field
 import jaxsearch.numerics  # noqa: F401  (turns on float64)
 from jaxsearch.bounds import REAL, Bounds
 from jaxsearch.errors import InputError, suggest
+from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
 
 _Limit = Annotated[float, AllowInfNan(True)]
@@ -137,7 +138,7 @@ class ParameterSpace(eqx.Module):
         """Return all parameters, given the free ones."""
         return self.start.at[self.free].set(values)
 
-    @eqx.filter_jit
+    @jit
     def constrain(self, raw: Float[Array, " free"] | NDArray) -> Float[Array, " parameter"]:
         """Return all parameters at some coordinates."""
         above, below = jnp.isfinite(self.lower), jnp.isfinite(self.upper)

@@ -13,6 +13,8 @@ from jax.extend.core import Jaxpr, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array
 
+from jaxsearch.programs import jit, kept
+
 _MOST_CORES = 16
 _LANES = 8
 """The numbers in a CPU's widest vector."""
@@ -63,7 +65,7 @@ def map_blocks(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
-@eqx.filter_jit
+@jit(title="a batch")
 def map_batch(function: Callable[[Array], Any], inputs: Array | np.ndarray, devices: Sequence[jax.Device]) -> Any:
     """Apply `function` to each row of `inputs`, of which every device takes an equal share.
 
@@ -87,6 +89,7 @@ def map_batch(function: Callable[[Array], Any], inputs: Array | np.ndarray, devi
     )
 
 
+@kept
 def gradient_bytes(function: Callable[[Array], Array], argument: Array) -> int:
     """Estimate the memory of one gradient, from above, as the size of every array that the function forms."""
 

@@ -16,7 +16,7 @@ from jaxsearch.report.page import report_files
 from jaxsearch.results import REPORT, read_record
 from jaxsearch.runner.cluster import make_executor
 from jaxsearch.runner.config import Config, read_config
-from jaxsearch.runner.devices import choose_devices, compilations, enable_cache, request_cpu_devices
+from jaxsearch.runner.devices import choose_devices, compilations, enable_cache, one_blas_thread, request_cpu_devices
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.results import Results, with_origin
 from jaxsearch.runner.stages.fitted import Fitted
@@ -147,7 +147,7 @@ def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None
     compiled = compilations()
     if force and (given := job.config.estimate_folder) and given.resolve() == folder.resolve():
         raise InputError(f"estimate_from names {folder}, whose estimate --force would remove. Choose another --out.")
-    with locked(folder), remembering():
+    with locked(folder), remembering(), one_blas_thread():
         store = open_store(folder, Dependencies(job), force)
         try:
             if source:

@@ -15,7 +15,7 @@ from jaxsearch import progress
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.results import read_record
 from jaxsearch.runner.config import Config, read_config
-from jaxsearch.runner.devices import enable_cache, request_cpu_devices
+from jaxsearch.runner.devices import enable_cache, one_blas_thread, request_cpu_devices
 from jaxsearch.runner.executors import job_count, left_the_queue, make_executor, submit, unfinished
 from jaxsearch.runner.job import Job
 from jaxsearch.runner.replications import Draws, Replications
@@ -47,7 +47,8 @@ def work(
     fitted = Fitted(job, state_folder(folder, fingerprint), record["stages"])
     draws = Draws(fitted)
     missing = sorted(set(replications) & set(draws.missing(max(replications) + 1)))
-    Replications(fitted).run(missing, draws, lambda _: None)
+    with one_blas_thread():
+        Replications(fitted).run(missing, draws, lambda _: None)
 
 
 def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Draws, done: Callable[[int], object]) -> None:

@@ -4,18 +4,23 @@ import gc
 import os
 import stat
 from collections import Counter
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from pathlib import Path
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
+from threadpoolctl import threadpool_limits
 
 from jaxsearch.errors import InputError
 from jaxsearch.numerics.batches import usable_cores
+from jaxsearch.programs import shelf
+from jaxsearch.programs.program import release
 from jaxsearch.runner.cache import remove_orphans, replace_damaged_entries
 
-_CACHE_BYTES = 4 * 2**30
+# The cache has two halves: the package's own programs, and JAX's cache for the rest.
+_CACHE_BYTES = 2 * 2**30
+_BLAS_VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "OMP_NUM_THREADS")
 
 
 def enable_cache() -> list[str]:
@@ -39,6 +44,7 @@ def enable_cache() -> list[str]:
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
     compilation_cache.reset_cache()
+    shelf.keep_in(shelf.Shelf(folder.absolute() / "programs", _CACHE_BYTES))
     return []
 
 
@@ -67,8 +73,17 @@ def release_programs_if_crowded() -> None:
     except OSError:
         return
     if used > limit / 2:
-        jax.clear_caches()
+        release()
         gc.collect()
+
+
+def one_blas_thread() -> AbstractContextManager:
+    """Keep the linear algebra of NumPy and SciPy to one thread within a block, unless the user has chosen a number.
+
+    A run shares its work among the cores itself. BLAS threads spin while they wait for one another, so beside any
+    other work they slow it down many times.
+    """
+    return nullcontext() if any(map(os.environ.get, _BLAS_VARIABLES)) else threadpool_limits(1, "blas")
 
 
 def request_cpu_devices(count: int | None) -> None:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxsearch.inference.bayes.diagnostics import summarise_chains
 from jaxsearch.inference.bayes.kernels import Point, Report, Setting, import_blackjax, metropolis, move_together, nuts
 from jaxsearch.inference.bayes.posterior_mode import LogLikelihood, Mode, NormalPrior, evaluate, find_mode
 from jaxsearch.inference.search.tracing import as_it_is_now
+from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
 
 __all__ = ["NormalPrior", "Posterior", "SamplerSettings", "sample"]
@@ -232,7 +232,7 @@ def _updated(factor: NDArray, positions: NDArray, worth: float) -> NDArray:
     return np.linalg.cholesky(trust * seen + (1 - trust) * factor @ factor.mT)
 
 
-@eqx.filter_jit
+@jit
 def _advance(
     log_likelihood: LogLikelihood,
     prior: NormalPrior,

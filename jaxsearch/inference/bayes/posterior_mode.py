@@ -13,6 +13,7 @@ from scipy.optimize import minimize
 
 import jaxsearch.numerics  # noqa: F401  (turns on float64)
 from jaxsearch.errors import InputError, listing
+from jaxsearch.programs import jit
 
 Positions = Float[Array, "problem coordinate"]
 LogLikelihood = Callable[[Positions], Float[Array, " problem"]]
@@ -69,7 +70,7 @@ def slopes(log_likelihood: LogLikelihood, positions: Positions) -> tuple[Array, 
     return values, pull(jnp.ones_like(values))[0]
 
 
-evaluate = eqx.filter_jit(slopes)
+evaluate = jit(slopes)
 
 
 def find_mode(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal, get_args
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -21,6 +20,7 @@ from jaxsearch.inference.likelihood.profile import End, find_end
 from jaxsearch.inference.sampling import Design
 from jaxsearch.inference.search.estimate import SAME_OPTIMUM, Estimate
 from jaxsearch.numerics.batches import map_threads
+from jaxsearch.programs import jit
 
 Errors = Literal["robust", "hessian", "outer-product"]
 
@@ -221,7 +221,7 @@ class LikelihoodEstimate(Estimate):
         yield from design.warnings(self.directions.rank)
 
 
-@eqx.filter_jit
+@jit
 def _first_step_slopes(objective: LikelihoodObjective) -> Float[Array, "first observation"] | NDArray:
     if objective.first_step is None:
         return np.zeros((0, objective.weights.size))

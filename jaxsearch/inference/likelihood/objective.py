@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.inference.search.objective import Objective, Point, defined
 from jaxsearch.numerics.batches import on_cpu
+from jaxsearch.programs import jit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -55,12 +56,12 @@ class LikelihoodObjective(Objective):
             start = start.at[self.first_places].set(self.first_step(weights))
         return eqx.tree_at(lambda old: (old.weights, old.space.start), self, (weights, start))
 
-    @eqx.filter_jit
+    @jit
     def each(self, values: Float[Array, " parameter"] | NDArray) -> Float[Array, " observation"]:
         """Return the contributions at a vector of all parameters."""
         return self._present(self.contributions(jnp.asarray(values)))
 
-    @eqx.filter_jit
+    @jit
     def _scores(self, values: NDArray) -> Float[Array, "observation column"]:
         """Return the scores of all parameters if the model computes them, and otherwise of the free ones."""
         if self.scores is not None:

@@ -17,6 +17,7 @@ from jaxsearch.inference.parameters import ParameterSpace
 from jaxsearch.inference.search.identification import Directions
 from jaxsearch.inference.search.objective import Objective, Point, defined
 from jaxsearch.numerics.batches import map_threads, on_cpu
+from jaxsearch.programs import jit
 
 _COLUMNS_AT_ONCE = 24
 
@@ -27,12 +28,12 @@ class MeanConditions(eqx.Module):
     conditions: Callable[[Array], Array]
     weights: Float[Array, " observation"]
 
-    @eqx.filter_jit
+    @jit
     def each(self, values: Float[Array, " parameter"] | NDArray) -> Float[Array, "observation moment"]:
         """Return the conditions, with zeros for the observations that have no weight."""
         return jnp.where(self.weights[:, None] > 0, self.conditions(jnp.asarray(values)), 0.0)
 
-    @eqx.filter_jit
+    @jit
     def slopes(self, values: NDArray, mix: NDArray) -> Float[Array, "observation parameter"]:
         """Return each observation's gradient of one combination of the conditions."""
         return jax.jacfwd(lambda x: self.each(x) @ mix)(jnp.asarray(values))
@@ -47,11 +48,11 @@ class Predictions(eqx.Module):
     predict: Callable[[Array], Array]
     space: ParameterSpace
 
-    @eqx.filter_jit
+    @jit(title="the moments")
     def __call__(self, x: Float[Array, " free"] | NDArray) -> Float[Array, " moment"]:
         return self.predict(self.space.with_free(jnp.asarray(x)))
 
-    @eqx.filter_jit
+    @jit(title="the Jacobian")
     def _along(self, x: NDArray, directions: NDArray, count: NDArray) -> tuple[Array, Array]:
         value, slope = jax.linearize(self, x)
         if not on_cpu():

@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -25,6 +24,7 @@ from jaxsearch.inference.bootstrap import (
 from jaxsearch.inference.search.estimate import Estimate
 from jaxsearch.inference.search.replicator import Replicator
 from jaxsearch.numerics.batches import map_threads
+from jaxsearch.programs import jit
 
 
 @dataclass(frozen=True)
@@ -101,6 +101,6 @@ def bootstrap(
     return Bootstrap(estimate, chosen, draws, log)
 
 
-@eqx.filter_jit
+@jit
 def _replicate(replicator: Replicator, draw: Any) -> Replication:
     return replicator(draw)

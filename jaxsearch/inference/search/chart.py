@@ -11,6 +11,7 @@ from scipy.linalg import solve_triangular
 from jaxsearch.inference.parameters import ParameterSpace
 from jaxsearch.inference.search.objective import Objective, Point
 from jaxsearch.numerics.optimise.box import definite_factor
+from jaxsearch.programs import jit
 
 # Added to the curvature, as if each parameter were known to within 10 of its `reach`. This keeps steps in weak
 # directions short. It has no part in the verdict on an estimate.
@@ -71,7 +72,7 @@ class Chart(eqx.Module):
         with np.errstate(all="ignore"):
             return np.where(power == 1, x - origin, gap / power * (np.abs(1 + (x - origin) / gap) ** power - 1))
 
-    @eqx.filter_jit
+    @jit
     def __call__(self, z: Float[Array, " free"] | NDArray) -> tuple[Float[Array, " free"], Float[Array, " free"]]:
         """Return the free parameters, and their derivatives in the move."""
 

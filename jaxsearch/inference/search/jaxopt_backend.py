@@ -3,13 +3,13 @@
 import warnings
 from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.inference.search.objective import Objective, Point
+from jaxsearch.programs import jit
 
 with warnings.catch_warnings():
     # It announces on import that it is no longer maintained.
@@ -49,7 +49,7 @@ def lbfgsb(objective: Objective, point: Point, x: NDArray, held: NDArray, tolera
     return np.clip(x + step * np.asarray(found), *space.limits()), int(evaluations)
 
 
-@eqx.filter_jit
+@jit
 def _run(objective: Objective, box: _Box) -> tuple[Array, Array]:
     def loss(z: Array) -> Array:
         return objective(objective.space.with_free(box.start + box.step * z)) / box.unit**2

@@ -7,13 +7,14 @@ loop on the device.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
+
+from jaxsearch.programs import jit
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=21, scale_init_precond=False)
 _EXCHANGES = 12
@@ -59,7 +60,7 @@ class Descent(NamedTuple):
         return (self.distance > course.tolerance) & budget
 
 
-@eqx.filter_jit
+@jit
 def _begin(zero: Float[Array, " free"]) -> Descent:
     """Return a state whose first trial is the origin, and which accepts any value there."""
     far, count = jnp.array(jnp.inf, float), jnp.array(0, int)
@@ -89,7 +90,7 @@ def descend_on_host(evaluate: Callable[[NDArray], tuple[float, NDArray]], course
     return seen
 
 
-@eqx.filter_jit
+@jit
 def _advance(course: Course, state: Descent, value: Array, gradient: Array) -> Descent:
     slope, new_slope = state.gradient @ state.direction, gradient @ state.direction
     lower = value <= state.value + 1e-4 * state.length * slope

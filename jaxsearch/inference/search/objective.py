@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.inference.parameters import ParameterSpace
 from jaxsearch.numerics.optimise.box import minimise_in_box
+from jaxsearch.programs import jit
 
 
 class Objective(eqx.Module):
@@ -64,7 +65,7 @@ class Objective(eqx.Module):
         return float(loss), np.asarray(gradient)
 
 
-@eqx.filter_jit
+@jit(title="the objective's gradient")
 def _value_and_gradient(objective: Objective, values: NDArray) -> tuple[Array, Array]:
     return objective.differentiate(objective, jnp.asarray(values))
 

@@ -14,9 +14,10 @@ from jaxsearch.models.commuting.region import Region
 from jaxsearch.models.commuting.solve import Equilibrium
 from jaxsearch.models.core.model import Outcomes
 from jaxsearch.models.core.stage import Stage
+from jaxsearch.programs import jit
 
 
-@eqx.filter_jit
+@jit
 @eqx.filter_vmap
 def _solve_stack(model: Commuting) -> tuple[Equilibrium, dict[str, Outcomes]]:
     solution = model.solve()

@@ -16,12 +16,13 @@ from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.padding import padded_section, unstack_zone
 from jaxsearch.models.commuting.parameters import Numerics
 from jaxsearch.models.commuting.settings import Params
+from jaxsearch.programs import jit
 
 # Where an estimation has no starting value. It lies within the paper's range, and no estimate depends on it.
 _PLACEHOLDER_SHAPE = 10.0
 
 
-@eqx.filter_jit
+@jit
 def _invert_all(data: CrossSection, shapes: NDArray, flows: BaselineFlows, constants: dict[str, NDArray]) -> Commuting:
     return eqx.filter_vmap(lambda zone, shape: invert(zone, shape, flows, **constants))(data, shapes)
 

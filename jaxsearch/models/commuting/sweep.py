@@ -19,6 +19,7 @@ from jaxsearch.models.commuting.shutdown import check_open, wage_limits
 from jaxsearch.models.commuting.welfare import MEASURES, welfare
 from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.batches import map_blocks
+from jaxsearch.programs import jit
 
 AREA_OUTCOMES = ("searchers", "employment_probability", "employment", "in_commuters", "residents", "housing_price")
 ALL_SKILLS = "(all)"
@@ -68,7 +69,7 @@ def _after_rise(model: Commuting, area: Array, size: Array, skill: int) -> RiseO
     return RiseOutcomes(in_area, utility, solution.residual, solution.converged)
 
 
-@eqx.filter_jit
+@jit
 def solve_rises(zones: Commuting, rises: Rises, skill: int = 0) -> RiseOutcomes:
     """Solve every scenario of a batch, given `stack_zones` of the models and the position of the skill."""
     if zones.baseline is None:

@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 import jaxsearch.numerics  # noqa: F401  (turns on float64)
 from jaxsearch.bounds import REAL, Bounds
 from jaxsearch.errors import InputError
+from jaxsearch.programs import jit, kept
 
 Axes = Mapping[str, tuple[str, ...]]
 """The labels along each named axis."""
@@ -185,7 +186,7 @@ class Model(eqx.Module):
 
     def outcome_shapes(self) -> dict[str, Outcomes]:
         """Return the outcome tables with shapes in place of numbers, without solving."""
-        return eqx.filter_eval_shape(evaluate_outcomes, self, eqx.filter_eval_shape(solve, self))
+        return dict(_outcome_shapes(self))
 
     def table_names(self) -> list[str]:
         """Return the names of the tables that can get intervals."""
@@ -205,13 +206,18 @@ class Model(eqx.Module):
         return frames
 
 
-@eqx.filter_jit
+@jit(title="the equilibrium")
 def solve(model: Model) -> Any:
     """Solve a model as one compiled program."""
     return model.solve()
 
 
-@eqx.filter_jit
+@jit(title="the outcomes")
 def evaluate_outcomes(model: Model, solution: Solution) -> dict[str, Outcomes]:
     """Compute `model.outcomes` as one compiled program."""
     return model.outcomes(solution)
+
+
+@kept
+def _outcome_shapes(model: Model) -> dict[str, Outcomes]:
+    return eqx.filter_eval_shape(evaluate_outcomes, model, eqx.filter_eval_shape(solve, model))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -13,6 +12,7 @@ from jaxsearch.models.hedonic.parameters import Household, Primitives, Tastes
 from jaxsearch.models.hedonic.settings import Numerics
 from jaxsearch.models.hedonic.solve import Tenant
 from jaxsearch.numerics.batches import map_blocks
+from jaxsearch.programs import jit
 
 CONDITIONS = {
     "age_factor": "1 + age_taste age / age_scale is not above 0 in every year, so a better dwelling lowers utility.",
@@ -35,7 +35,7 @@ class Findings(NamedTuple):
     """Who meets each of `CONDITIONS`."""
 
 
-@eqx.filter_jit
+@jit
 def findings(shared: Primitives, households: Household, tastes: Tastes, numerics: Numerics) -> Findings:
     """Return willingness to pay and the conditions, household by household."""
 

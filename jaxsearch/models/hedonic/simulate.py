@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +17,7 @@ from jaxsearch.models.hedonic.parameters import Household, Primitives
 from jaxsearch.models.hedonic.settings import Numerics, Simulate
 from jaxsearch.models.hedonic.solve import Choice, Tenant
 from jaxsearch.numerics.batches import map_blocks
+from jaxsearch.programs import jit
 
 ATTRIBUTES = ("rooms", "room_size", "two_bathrooms", "city_size", "distance")
 """What the synthetic entrants' dwellings have."""
@@ -77,7 +77,7 @@ def sample_entrants(model: Hedonic, baseline: HedonicSolution) -> Entrants:
     return draw
 
 
-@eqx.filter_jit
+@jit
 def _stays(
     at_entry: Primitives, later: Primitives, entrants: Household, numerics: Numerics
 ) -> tuple[Array, Array, Array]:

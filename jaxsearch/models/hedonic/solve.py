@@ -16,6 +16,7 @@ from jaxsearch.numerics.batches import map_blocks
 from jaxsearch.numerics.logistic import softplus_and_sigmoid
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint
 from jaxsearch.numerics.solvers.newton import Linearisation, find_root
+from jaxsearch.programs import jit
 
 _DECADE = 10.0
 
@@ -237,7 +238,7 @@ def _linearise(choice: Choice, point: Array) -> Linearisation:
     return gap, lambda y: jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)
 
 
-@eqx.filter_jit
+@jit
 def recover_tastes(shared: Primitives, households: Household, numerics: Numerics) -> tuple[Tastes, Array, Array, Array]:
     """Return each household's tastes (NaN if unsolved), whether they were found, the residual and the iterations."""
 

@@ -1,6 +1,5 @@
 """The equilibrium of the mobility model, put together from the workers' problem and the steady state."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,7 @@ from jaxsearch.models.mobility.solve.grid import Offers, OnGrid
 from jaxsearch.models.mobility.solve.steady_state import Ladder, Stocks
 from jaxsearch.numerics.interpolation import Cubics, chebyshev_nodes, tail_matrix
 from jaxsearch.numerics.solvers.fixed_point import fixed_point
+from jaxsearch.programs import jit
 
 GRID_DEFECT_LIMIT = 0.02
 # When a smaller share of offers than this is accepted, their mean wage is numerical noise.
@@ -53,7 +53,7 @@ class MobilitySolution(Solution):
     grid_defect: Float[Array, ""]
     """A quick alarm for grids that are far too coarse: lost workers, or error across moving costs, as a share."""
 
-    @eqx.filter_jit
+    @jit
     def wage_quantiles(self, levels: Float[ArrayLike, "*city level"]) -> Float[Array, "city level"]:
         """Return quantiles of the wages of the employed, at levels that are common or by city."""
         targets = jnp.broadcast_to(levels, (len(self.wage_curve), np.shape(levels)[-1]))
@@ -64,7 +64,7 @@ class MobilitySolution(Solution):
         return Cubics.through(self.job_shares).at(Cubics.through(self.wage_curve).invert(wages))
 
 
-@eqx.filter_jit
+@jit
 def steady_state(model: Parameters) -> MobilitySolution:
     """Solve the workers' problem, then the steady state that their choices lead to."""
     numerics = model.numerics

@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxsearch.models.zones.flows import Workers, cells, each_cell, implied_prod
 from jaxsearch.models.zones.parameters import Parameters, shares
 from jaxsearch.models.zones.residence import invert_moves
 from jaxsearch.models.zones.solve import Industry, at_choices, solve_sizes
+from jaxsearch.programs import jit
 
 _CELL = ("market", "skill")
 _LEAK = 0.01
@@ -227,7 +227,7 @@ class Zones(Parameters):
         return notes
 
 
-@eqx.filter_jit
+@jit
 def by_person(model: Zones, solution: ZonesSolution) -> tuple[Array, Array]:
     """Return each person's log likelihood, and the chance of each skill given the history."""
     joint = model.log_joint(solution)
@@ -235,7 +235,7 @@ def by_person(model: Zones, solution: ZonesSolution) -> tuple[Array, Array]:
     return values, jnp.where(jnp.isfinite(values)[:, None], jax.nn.softmax(joint), jnp.nan)
 
 
-@eqx.filter_jit
+@jit
 def prior_types(model: Zones) -> Float[Array, "person skill"]:
     """Return each person's chance of each skill, given the traits alone."""
     assert model.spells is not None

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ from jaxsearch.models.zones.flows import beats
 from jaxsearch.models.zones.model import Zones, ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Simulate
+from jaxsearch.programs import jit
 
 # The sample's shares by diploma, from none to university, and of women (Sidibé, 2011, table 2.3).
 _EDUCATION, _FEMALE = (0.285, 0.401, 0.139, 0.175), 0.474
@@ -34,7 +34,7 @@ def simulated_tables(model: Zones, solution: ZonesSolution, baseline: ZonesSolut
     return tables
 
 
-firm_choices = eqx.filter_jit(Zones.firm_choices)
+firm_choices = jit(Zones.firm_choices)
 
 
 def _pick(generator: np.random.Generator, weights: NDArray) -> NDArray:

@@ -19,6 +19,7 @@ from jaxsearch.models.commuting.padding import padded_section, stack_zones, unst
 from jaxsearch.models.commuting.settings import Params
 from jaxsearch.models.core.model import key_columns
 from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.programs import jit
 
 SKILLS = ("low", "mid", "high")
 _WAGES, _SHARES = np.array([8.0, 17.0, 38.0]), np.array([0.26, 0.36, 0.38])
@@ -29,7 +30,7 @@ _AMENITY_SHOCK, _PAIR_SHOCK = 0.01, 0.05
 # In a larger zone, sampling noise would put much of the unemployment by workplace at its floor.
 _MOST_UNSHRUNK = 15
 
-_invert = eqx.filter_jit(invert)
+_invert = jit(invert)
 
 
 @dataclass(frozen=True)
@@ -75,7 +76,7 @@ def synthetic_zone(
     return SyntheticZone(jax.device_put(unstack_zone(stack, 0, locations).replace(skills=SKILLS)), distance)
 
 
-@eqx.filter_jit
+@jit
 @eqx.filter_vmap
 def _equilibria(model: Commuting) -> tuple[jax.Array, jax.Array, jax.Array]:
     solution = model.solve()

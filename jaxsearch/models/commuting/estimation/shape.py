@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from scipy.stats import chi2
 
 from jaxsearch.inference.linear.poisson import PoissonFit, fit_poisson, scale_to_margins
 from jaxsearch.models.commuting.inversion import CrossSection
+from jaxsearch.programs import jit
 
 # GMM looks for minima between neighbours on this grid.
 _GRID = (0.0, 1.0, 2.0, 4.0, 6.0, 8.0, 11.0, 15.0, 20.0, 28.0, 40.0, 60.0, 100.0)
@@ -47,7 +48,9 @@ def ppml(panel: CrossSection, weights: Float[Array, "residence workplace"] | Non
     return fit_poisson((panel.employed / labor_force).reshape(tables), regressor.reshape(1, *tables), weights)
 
 
-_ppml_by_zone = jax.jit(jax.vmap(ppml))
+@jit
+def _ppml_by_zone(panels: CrossSection, weights: NDArray) -> PoissonFit:
+    return jax.vmap(ppml)(panels, jnp.asarray(weights))
 
 
 def ppml_by_zone(panels: CrossSection, weights: NDArray) -> list[ShapeEstimate]:
@@ -80,7 +83,7 @@ def amenity_changes(panel: CrossSection, shape: Array, skill: Array, housing_sha
     return jnp.diff(jax.vmap(log_amenities)(panel), axis=0)
 
 
-@jax.jit
+@jit
 def _changes_and_slopes(panel: CrossSection, shape: Array, skill: Array, housing_share: Array) -> tuple[Array, Array]:
     return jax.jvp(lambda x: amenity_changes(panel, x, skill, housing_share), (shape,), (jnp.ones_like(shape),))
 
@@ -100,7 +103,8 @@ class Gmm:
         return bool(np.any(np.abs(self.instrument) > 1e-9))
 
     def _evaluate(self, shape: float) -> NDArray:
-        found = np.array(_changes_and_slopes(self.panel, float(shape), self.skill, self.housing_share))
+        numbers: Any = map(np.asarray, (float(shape), self.skill, self.housing_share))
+        found = np.array(_changes_and_slopes(self.panel, *numbers))
         return (found[:, :, : self.size] * self.instrument[..., None]).reshape(2, -1, 2)
 
     def moments(self, shape: float) -> NDArray:

@@ -23,13 +23,14 @@ from jaxsearch.models.core.estimator import Estimator, ModelFit, Resampler, prin
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.programs import jit
 
 # A parameter whose posterior keeps more than this share of the prior's standard deviation is marked.
 _MOSTLY_PRIOR = 0.8
 _WRITTEN_DRAWS = 250
 
 
-@eqx.filter_jit
+@jit
 def _free_values(space: ParameterSpace, raw: NDArray) -> jax.Array:
     return jax.vmap(jax.vmap(lambda x: space.constrain(x)[space.free]))(raw)
 

@@ -19,6 +19,7 @@ from jaxsearch.models.core.own.model import (
     checked_step,
     plain_errors,
 )
+from jaxsearch.programs import jit
 
 _TAKEN = ("estimates", "moments", "starts", "draws", "jacobian", "policy")
 _PROBING_STEPS = 3
@@ -109,7 +110,7 @@ def _probe(model: FixedPointModel) -> dict[str, Outcomes]:
         x = jax.lax.fori_loop(0, _PROBING_STEPS, lambda _, x: checked_step(model, x), checked_initial(model))
         return checked_moments(model, x)
 
-    return eqx.filter_jit(few_steps)(model)
+    return jit(few_steps)(model)
 
 
 def order_matters(model: FixedPointModel, reordered: FixedPointModel) -> bool:

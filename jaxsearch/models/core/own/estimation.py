@@ -25,6 +25,7 @@ from jaxsearch.models.core.own.fields import declared
 from jaxsearch.models.core.own.model import FixedPointModel
 from jaxsearch.models.core.stage import Arrays
 from jaxsearch.models.core.study import Inputs
+from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
 
 MOMENT_TABLES = ("targets", "correlations", "weights")
@@ -76,7 +77,7 @@ class FieldLikelihood(Likelihood):
         return jnp.where(solution.converged, model.log_likelihood(solution.value), jnp.nan)
 
 
-@eqx.filter_jit
+@jit
 def _with_other_draws(predict: Any, values: Array) -> Float[Array, "set moment"]:
     def one(number: Array) -> Array:
         model = predict.template

@@ -23,6 +23,7 @@ from jaxsearch.models.core.model import Axes, Domain, Model, Outcomes, Solution
 from jaxsearch.models.core.own.fields import declared, table_arrays
 from jaxsearch.numerics.solvers.attractor import follow, leading_eigenvalues
 from jaxsearch.numerics.solvers.fixed_point import fixed_point
+from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
 
 # An eigenvalue this close to 1 is 1. A discount factor of 0.999999 is still below.
@@ -212,7 +213,7 @@ def checked_moments(model: FixedPointModel, x: PyTree) -> dict[str, Outcomes]:
     return {name: Outcomes(_paired(x.axes), dict(zip(x.names, x.values, strict=True))) for name, x in tables.items()}
 
 
-@eqx.filter_jit
+@jit
 def _slope(model: FixedPointModel, point: PyTree, direction: Any) -> Array:
     return ravel_pytree(jax.jvp(partial(checked_step, model), (point,), (ravel_pytree(point)[1](direction),))[1])[0]
 

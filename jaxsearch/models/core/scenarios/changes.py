@@ -17,6 +17,7 @@ from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.grids import Tables
 from jaxsearch.models.core.model import Axes, Model, Solution, evaluate_outcomes
 from jaxsearch.models.core.solve_cache import solved
+from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
 
 _RESERVED_NAMES = ("bootstrap", "delta", "baseline")
@@ -128,7 +129,7 @@ class Edits(eqx.Module):
         values = {name: factor * getattr(model, name) + self.terms[name] for name, factor in self.factors.items()}
         return model.replace(**values, **dict(self.choices))
 
-    @eqx.filter_jit
+    @jit
     def after(self, model: Model, baseline: Solution) -> Model:
         """Return the changed model, with what scenarios hold pinned at the baseline."""
         return self.apply(model.hold(baseline, self.masks))
@@ -141,7 +142,7 @@ def _choice(model: Model, change: Change) -> tuple[str, str]:
     return change.param, str(change.set)
 
 
-@eqx.filter_jit
+@jit
 def _marked(tables: Tables, model: Model, converged: Bool[Array, ""]) -> Tables:
     """Turn every outcome into NaN if the solve failed, or a parameter lies outside its domain."""
     for name, domain in model.domains().items():
@@ -168,7 +169,7 @@ def counterfactual_tables(model: Model, baseline: Solution, edits: Edits, near: 
     return after | {f"{name}_change": table for name, table in change.items()}
 
 
-@eqx.filter_jit
+@jit
 def scaled(model: Model, masks: Mapping[str, Array], log_factor: Float[Array, ""]) -> Model:
     """Multiply the masked entries of some parameters by exp(log_factor)."""
     return model.replace(**{name: getattr(model, name) * jnp.exp(mask * log_factor) for name, mask in masks.items()})
@@ -180,13 +181,13 @@ def derivative_tables(model: Model, baseline: Solution, edits: Edits) -> Tables:
     return _differentiate(held, _direction(held, edits.masks), baseline.converged)
 
 
-@eqx.filter_jit
+@jit
 def _direction(model: Model, masks: Mapping[str, Array]) -> dict[str, Array]:
     """Return a tangent in every parameter, so that one compiled derivative serves them all."""
     return {name: getattr(model, name) * masks.get(name, 0.0) for name in model.domains()}
 
 
-@eqx.filter_jit
+@jit(title="the derivative")
 def _differentiate(model: Model, direction: dict[str, Array], valid: Bool[Array, ""]) -> Tables:
     def equilibrium(values: dict[str, Array]) -> tuple[Solution, Tables]:
         changed = model.replace(**values)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -10,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.models.core.model import Model, Outcomes
 from jaxsearch.models.core.scenarios.measures import Measure
+from jaxsearch.programs import jit
 
 
 def measure_with_jacobian(
@@ -31,7 +31,7 @@ def measure_with_jacobian(
     return jnp.where(converged, levels, jnp.nan), rows
 
 
-@eqx.filter_jit
+@jit
 def jacobian_table(model: Model, name: str, mask: Array, measures: Sequence[Measure]) -> Outcomes:
     """Return d measure / d log(entry) for the entries that `mask` marks, and NaN for the others."""
     value = getattr(model, name)

@@ -17,6 +17,7 @@ from jaxsearch.models.core.model import Axes, Model, Outcomes
 from jaxsearch.models.core.scenarios.changes import Change, Edits, Name, Selection
 from jaxsearch.models.core.scenarios.jacobian import measure_with_jacobian
 from jaxsearch.models.core.scenarios.measures import Measure, Total
+from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
 
 _OPERATIONS = ("set", "scale", "add")
@@ -114,7 +115,7 @@ class Policy(eqx.Module):
     """For each instrument, which free number each entry of its parameter takes, or -1."""
     measures: tuple[Measure, ...]
 
-    @eqx.filter_jit
+    @jit
     def edits(self, values: Float[Array, " free"] | NDArray) -> Edits:
         """Return the changes that a policy makes."""
         factors, terms = dict(self.unchanged.factors), dict(self.unchanged.terms)
@@ -125,17 +126,17 @@ class Policy(eqx.Module):
             terms[name] = factor * terms[name] + jnp.where(chosen & (operation != "scale"), value, 0.0)
         return eqx.tree_at(lambda edits: (edits.factors, edits.terms), self.unchanged, (factors, terms))
 
-    @eqx.filter_jit
+    @jit
     def measure(self, tables: Mapping[str, Outcomes]) -> Float[Array, " measure"]:
         """Return the objective and the constrained outcomes, in levels."""
         return jnp.stack([measure(tables) for measure in self.measures])
 
-    @eqx.filter_jit
+    @jit
     def linearise(self, held: Model, values: NDArray) -> tuple[Array, Array]:
         """Return the measures under a policy and their Jacobian, by reverse mode. A failed solve gives NaN."""
         return measure_with_jacobian(lambda values: self.edits(values).apply(held), self.measures, values)
 
-    @eqx.filter_jit
+    @jit
     def gains(self, changed: Mapping[str, Outcomes], baseline: Mapping[str, Outcomes]) -> Outcomes:
         """Compare the measures under a policy with those of the baseline."""
         after, before = self.measure(changed), self.measure(baseline)

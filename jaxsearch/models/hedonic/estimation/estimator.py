@@ -25,6 +25,7 @@ from jaxsearch.models.hedonic.parameters import Household, Tastes
 from jaxsearch.models.hedonic.settings import Estimate, Sampling
 from jaxsearch.models.hedonic.solve import Tenant
 from jaxsearch.numerics.batches import map_blocks
+from jaxsearch.programs import jit
 
 FREE_BY_DEFAULT = (
     "rent_linear",
@@ -193,7 +194,7 @@ def _cautions(model: Hedonic, settings: Estimate, free: list[str]) -> list[str]:
     return found
 
 
-@eqx.filter_jit
+@jit
 def _departures(model: Hedonic, tastes: Tastes) -> Array:
     def one(household: Household, tastes: Tastes) -> Array:
         tenant = Tenant(model.primitives, household, model.numerics)

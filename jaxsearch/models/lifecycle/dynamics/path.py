@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import pandas as pd
@@ -30,6 +29,7 @@ from jaxsearch.models.lifecycle.solve import (
     is_sound,
     update,
 )
+from jaxsearch.programs import jit
 
 
 class PricePath(Solution):
@@ -161,7 +161,7 @@ def _totals(model: Parameters, past: _Past, unknowns: Unknowns, terms: Terms, pe
     return Outcomes(("year",), {name: (summary | totals)[name] for name in (*outcomes.SUMMARY, *outcomes.AGGREGATES)})
 
 
-@eqx.filter_jit
+@jit
 def solve_path(
     before: Parameters,
     initial: LifecycleSolution,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -14,6 +13,7 @@ from jaxsearch.models.lifecycle.equations import Terms
 from jaxsearch.models.lifecycle.households import Policy, cash_at, plan_life
 from jaxsearch.models.lifecycle.parameters import Parameters, Unknowns
 from jaxsearch.models.lifecycle.solve import LifecycleSolution
+from jaxsearch.programs import jit
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class _Rules(NamedTuple):
     population: NDArray
 
 
-@eqx.filter_jit
+@jit
 def _rules(model: Parameters, unknowns: Unknowns) -> _Rules:
     terms = equations.stationary_terms(model, unknowns)
     schooling = equations.education_law(model, equations.education_index(model, unknowns))

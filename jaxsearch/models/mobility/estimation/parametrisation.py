@@ -19,6 +19,7 @@ from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.outcomes import MobilitySolution
 from jaxsearch.models.mobility.spline_offers import BETA_SHAPES
 from jaxsearch.numerics.ladder import ramp
+from jaxsearch.programs import jit
 
 RATES = ("offer_rate_unemployed", "offer_rate_employed", "separation_rate")
 CITY_PARAMETERS = (*RATES, *BETA_SHAPES)
@@ -108,7 +109,7 @@ class Specification(eqx.Module):
         parts = self.split(vector)
         return parts["cost_constant"][0] + jnp.tensordot(parts["cost_slopes"], self.cost_covariates, 1)
 
-    @eqx.filter_jit
+    @jit
     def build(self, template: Mobility, vector: Float[Array, " parameter"]) -> Mobility:
         """Return `template` with the estimated parameters in place."""
         parts, home = self.split(vector), jnp.eye(len(self.cities), dtype=bool)

@@ -12,6 +12,7 @@ from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.outcomes import MobilitySolution
 from jaxsearch.models.mobility.settings import Simulate
 from jaxsearch.numerics.interpolation import Cubics
+from jaxsearch.programs import jit
 
 _WAGE_CELLS = 2048
 
@@ -83,7 +84,7 @@ class Careers(eqx.Module):
         left, right = self.job_values[city, cell], self.job_values[city, cell + 1]
         return jnp.where(wage >= self.model.minimum_wage[city], left + (position - cell) * (right - left), -jnp.inf)
 
-    @eqx.filter_jit
+    @jit
     def begin(self, key: PRNGKeyArray, baseline: MobilitySolution, workers: int, employed: bool) -> Workers:
         """Draw workers from the baseline. Whoever holds a job that is now illegal or not worth keeping loses it."""
         city_key, other_key = jax.random.split(key)
@@ -96,7 +97,7 @@ class Careers(eqx.Module):
         zero = jnp.zeros(workers)
         return Workers(zero, city, jnp.where(works, wage, jnp.nan), jnp.where(works, value, idle_value), *[zero] * 6)
 
-    @eqx.filter_jit
+    @jit
     def advance(self, key: PRNGKeyArray, workers: Workers, horizon: Array) -> Workers:
         """Take each worker through their next offer or layoff, or to the horizon if that comes first."""
         model, solution, count = self.model, self.solution, len(self.model.cities)
@@ -142,7 +143,7 @@ def simulate_careers(
     model: Mobility, solution: MobilitySolution, baseline: MobilitySolution, settings: Simulate
 ) -> Lives:
     """Simulate careers from the baseline's cross-section. One seed gives every scenario the same random numbers."""
-    careers, key = eqx.filter_jit(Careers)(model, solution), jax.random.key(settings.seed)
+    careers, key = jit(Careers)(model, solution), jax.random.key(settings.seed)
     first = careers.begin(jax.random.fold_in(key, 0), baseline, settings.workers, settings.start == "steady_state")
 
     def rows(workers: Workers, chosen: np.ndarray) -> np.ndarray:

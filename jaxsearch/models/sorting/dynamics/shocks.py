@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from jaxsearch.models.sorting.parameters import Parameters
+from jaxsearch.programs import jit
 
 
 def shock_chain(model: Parameters) -> tuple[Float[Array, " state"], Float[Array, "state state"]]:
@@ -24,7 +25,7 @@ def shock_chain(model: Parameters) -> tuple[Float[Array, " state"], Float[Array,
     return jnp.exp(model.shock_sd * nodes), transition
 
 
-@jax.jit
+@jit
 def _walk(model: Parameters, draws: Float[Array, "history period"]) -> Int[Array, "history period"]:
     edges = jnp.cumsum(shock_chain(model)[1], axis=1)[:, :-1]
 
@@ -37,4 +38,4 @@ def _walk(model: Parameters, draws: Float[Array, "history period"]) -> Int[Array
 def draw_histories(model: Parameters, periods: int, seed: int, histories: range = range(1)) -> NDArray[np.int32]:
     """Return paths of states, counted from 0, that start at the middle one. Each depends on the seed and its number."""
     draws = np.stack([np.random.default_rng([seed, history]).random(periods) for history in histories])
-    return np.asarray(_walk(model, draws))
+    return np.asarray(_walk(model, jnp.asarray(draws)))

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import Any, cast
 
-import equinox as eqx
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
@@ -19,13 +18,14 @@ from jaxsearch.models.sorting.dynamics.transition import COLUMNS, MOST_SWEEPS, P
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.solve.stability import Stability, from_other_starts, same_state, stability
 from jaxsearch.models.sorting.solve.steady_state import SteadyState
+from jaxsearch.programs import jit
 
 BASELINE = "baseline"
 # A path is far from its steady state if it ends with this share of its largest gap.
 _FAR = 0.1
 
-run_cycle: Callable[..., Cycle] = eqx.filter_jit(simulate)
-run_transition: Callable[..., Path] = eqx.filter_jit(transition)
+run_cycle: Callable[..., Cycle] = jit(simulate)
+run_transition: Callable[..., Path] = jit(transition)
 
 
 def _scenarios(run: Resolved) -> Iterator[tuple[str, Sorting, SteadyState]]:

@@ -30,6 +30,7 @@ from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.outcomes import AGGREGATES, FLOWS, LOCATIONS
 from jaxsearch.models.sorting.parameters import TECHNOLOGY
 from jaxsearch.models.sorting.solve.steady_state import SteadyState
+from jaxsearch.programs import jit
 
 _NOT_ESTIMABLE = {
     "shock_persistence": "it moves the discrete path of states, which has no derivative. Compare runs at a few values",
@@ -53,7 +54,7 @@ class SortingMoments(Parametrisation):
     def continuous(self) -> bool:
         return self.template.smoothing is not None
 
-    @eqx.filter_jit
+    @jit
     def build(self, parameters: Float[Array, " parameter"]) -> Sorting:
         return cast(Sorting, with_fields(self.template, self.fields, parameters))
 

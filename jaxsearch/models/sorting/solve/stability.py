@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs, gmres
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.sorting.model import Sorting
 from jaxsearch.models.sorting.solve.steady_state import SteadyState, sweep
+from jaxsearch.programs import jit
 
 _ACCURACY = 1e-3
 _MOST_DENSE = 24
@@ -36,7 +36,7 @@ class Stability(NamedTuple):
         return "stable" if all(value < 1 - _ACCURACY for value in self) else "unknown"
 
 
-@eqx.filter_jit
+@jit
 def _linearise(model: Sorting, solution: SteadyState) -> Callable[[Array, Array], tuple[Array, Array]]:
     def swept(shares: Array, conditions: Array) -> tuple[Array, Array]:
         return sweep(model, shares, conditions, solution.relative_value)[:2]

@@ -3,7 +3,6 @@
 from contextlib import suppress
 from functools import partial
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -30,6 +29,7 @@ from jaxsearch.models.zones.estimation.parametrisation import ByMarket, KernelSt
 from jaxsearch.models.zones.estimation.posterior import posterior_stage
 from jaxsearch.models.zones.model import Zones, by_person, prior_types
 from jaxsearch.models.zones.settings import Estimate
+from jaxsearch.programs import jit
 
 # The weights have settled when estimating again moves no share of earnings by more than this.
 _EM_TOLERANCE, _EM_PASSES = 1e-4, 30
@@ -175,7 +175,7 @@ class WorkerEstimator(Estimator):
         )
 
 
-@eqx.filter_jit
+@jit
 def _earnings(model: Zones, weights: NDArray) -> jnp.ndarray:
     assert model.spells is not None
     return kernel_earnings(model, model.spells, jnp.asarray(weights))

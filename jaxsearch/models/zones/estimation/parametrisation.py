@@ -16,6 +16,7 @@ from jaxsearch.models.core.estimation.likelihood import Likelihood
 from jaxsearch.models.zones.estimation.earnings import kernel_terms
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import LOCATIONS, STATUSES, shares
+from jaxsearch.programs import jit
 
 _TYPES = ("type_intercept", "type_education", "type_female")
 
@@ -89,7 +90,7 @@ class WorkerLikelihood(Likelihood):
         cells = product(*(labels[axis] for axis in ("market", "skill", "location", "bin")))
         return [f"kernel_earnings[{','.join(cell)}]" for cell in cells]
 
-    @eqx.filter_jit
+    @jit
     def build(self, parameters: Float[Array, " parameter"]) -> Zones:
         model, size = self.template, self.shape[0] * self.shape[1]
         cells = parameters[:size].reshape(*(lead := model.job_destruction.shape), -1)
@@ -124,7 +125,7 @@ class KernelStep(eqx.Module):
     template: Zones
     type_weights: Float[Array, "person skill"]
 
-    @eqx.filter_jit
+    @jit
     def __call__(self, weights: Float[Array, " person"]) -> Float[Array, " entry"]:
         model, spells = self.template, self.template.spells
         assert spells is not None

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxsearch.models.zones.inputs import as_array, read_keyed, read_moves, read
 from jaxsearch.models.zones.model import Zones, ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Evaluation
+from jaxsearch.programs import jit
 
 EARLIER_TABLES = ("earlier_firm_counts", "earlier_firm_moves", "earlier_moves")
 # The search for the zone's earlier mu, in logs and relative to the centre's.
@@ -52,7 +52,7 @@ def read_earlier(inputs: Inputs, model: Zones) -> Earlier:
     return Earlier(read_parameter(inputs, "earlier_firm_counts", "firms", model.labels), firm_moves, moves)
 
 
-@eqx.filter_jit
+@jit
 def firm_flows(model: Zones, size: Array, zone_effect: NDArray) -> Float[Array, "market origin destination"]:
     """Return the yearly numbers of firms that stay and go, if the zone's agglomeration effect were this one."""
     choices = model.replace(agglomeration=model.agglomeration.at[:, 1].set(zone_effect)).firm_choices(size)

@@ -1,0 +1,53 @@
+"""Choosing how hard the CPU compiler works on a program.
+
+The choice rests on shapes alone, and never on a clock, so that a run gives the same digits every time.
+"""
+
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.extend.core import Jaxpr, jaxprs_in_params
+
+# A `while` loop does not say how long it runs.
+_PASSES = 30
+# Libraries do these, at the same speed whatever the effort.
+_LIBRARY = ("dot_general", "lu", "cholesky", "triangular_solve", "eigh", "qr", "svd")
+# These move no data.
+_FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient", "convert_element_type", "dynamic_update_slice")
+_WORTH_OPTIMISING = 40_000
+
+
+def _operations(jaxpr: Jaxpr, passes: float) -> Iterator[float]:
+    """Yield how many numbers each operation computes in one call."""
+    for equation in jaxpr.eqns:
+        name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
+        if name == "custom_linear_solve":
+            inner = [equation.params["jaxprs"].solve.jaxpr]
+        repeats = _PASSES if name == "while" else equation.params["length"] if name == "scan" else 1
+        for part in inner:
+            yield from _operations(part, passes * repeats)
+        if not inner and name not in _LIBRARY + _FREE:
+            arrays = equation.invars if name.startswith("reduce") else equation.outvars
+            yield passes * max((getattr(array.aval, "size", 0) for array in arrays), default=0)
+
+
+def intensity(jaxpr: Jaxpr) -> float:
+    """Return the numbers that a call computes for each operation that has to be compiled."""
+    counts = list(_operations(jaxpr, 1))
+    return sum(counts) / max(len(counts), 1)
+
+
+def compiler_options(jaxpr: Jaxpr) -> dict[str, Any]:
+    """Return XLA's options for a program. Those that the user has set in XLA_FLAGS stand."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    if jax.__version__.startswith("0.10."):
+        # The older code generator takes two thirds of the time.
+        options["xla_cpu_use_fusion_emitters"] = False
+    if intensity(jaxpr) < _WORTH_OPTIMISING:
+        # Unoptimised code compiles in a third of the time, and on small arrays runs little slower.
+        options["xla_backend_optimization_level"] = 0
+    return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
