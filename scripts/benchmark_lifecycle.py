@@ -13,7 +13,7 @@ from jaxsearch.models.lifecycle import outcomes
 from jaxsearch.models.lifecycle.equations import stationary_terms
 from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
 from jaxsearch.models.lifecycle.model import Lifecycle
-from jaxsearch.models.lifecycle.settings import Numerics
+from jaxsearch.models.lifecycle.parameters import Numerics
 from jaxsearch.models.lifecycle.solve import LifecycleSolution, first_guess
 from jaxsearch.prepare.synthetic.lifecycle import synthetic_ages, synthetic_neighbourhoods
 from scripts.timing import Scoreboard, in_new_process

@@ -12,8 +12,10 @@ from jaxsearch.inference.linear.poisson import scale_to_margins
 from jaxsearch.models.commuting import equations
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.parameters import Baseline, Flows, Markets
+from jaxsearch.models.commuting.settings import Params
 from jaxsearch.numerics.optimise.nonnegative import minimise_nonnegative
 
+_DEFAULT = Params()
 BaselineFlows = Literal["fitted", "observed"]
 
 
@@ -92,12 +94,12 @@ def invert(
     frechet_shape: ArrayLike,
     baseline_flows: BaselineFlows = "fitted",
     *,
-    housing_share: ArrayLike = 0.4,
-    substitution_elasticity: ArrayLike = 2.0,
-    returns_to_scale: ArrayLike = 1.0,
-    matching_elasticity: ArrayLike = 0.5,
-    vacancy_filling_rate: ArrayLike = 1.3,
-    recruiting_cost_share: ArrayLike = 0.025,
+    housing_share: ArrayLike = _DEFAULT.housing_share,
+    substitution_elasticity: ArrayLike = _DEFAULT.substitution_elasticity,
+    returns_to_scale: ArrayLike = _DEFAULT.returns_to_scale,
+    matching_elasticity: ArrayLike = _DEFAULT.matching_elasticity,
+    vacancy_filling_rate: ArrayLike = _DEFAULT.vacancy_filling_rate,
+    recruiting_cost_share: ArrayLike = _DEFAULT.recruiting_cost_share,
 ) -> Commuting:
     """Return the model whose equilibrium is `data`. It can be traced and differentiated.
 

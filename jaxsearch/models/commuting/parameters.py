@@ -1,7 +1,5 @@
 """The fundamentals of one commuting zone. Arrays over pairs are indexed (residence, workplace)."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +8,8 @@ from pydantic import Field
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, Bounds
 from jaxsearch.errors import InputError
-from jaxsearch.models.core.model import Axes, Model, parameter
+from jaxsearch.models.core.declared import fill
+from jaxsearch.models.core.model import Axes, Model, constant, parameter
 from jaxsearch.settings import Settings
 
 Scalar = Float[Array, ""]
@@ -18,13 +17,6 @@ Markets = Float[Array, "skill location"]
 Flows = Float[Array, "skill residence workplace"]
 
 _FRACTION = Bounds(0.0, 1.0, strict=True)
-_CONSTANTS = {
-    "frechet_shape": Bounds(1.0, strict=True),
-    "housing_share": _FRACTION,
-    "substitution_elasticity": POSITIVE,
-    "returns_to_scale": POSITIVE,
-    "matching_elasticity": _FRACTION,
-}
 
 
 class Numerics(Settings):
@@ -46,45 +38,41 @@ class Baseline(eqx.Module):
     unemployed_residents: Markets
 
 
-def _as_floats(values: Any) -> Array:
-    return jnp.asarray(values, dtype=float)
-
-
 class Parameters(Model):
-    """What the equations take as given. The paper's symbol opens each description."""
+    """What the equations take as given. The paper's symbols are in brackets."""
 
     wage: Markets = parameter("skill", "location", bounds=POSITIVE)
-    """w, by workplace. The lowest skill's is the minimum wage."""
+    """The wage at each workplace (w). The lowest skill's is the minimum wage."""
     benefit: Markets = parameter("skill", "location", bounds=NON_NEGATIVE)
-    """R, by residence, in the wage's unit."""
+    """The income of the unemployed at each residence (R), in the wage's unit."""
     residence_amenity: Markets = parameter("skill", "location", bounds=POSITIVE)
-    """T."""
+    """The appeal of living in a location (T)."""
     workplace_amenity: Markets = parameter("skill", "location", bounds=POSITIVE)
-    """X."""
+    """The appeal of working there (X)."""
     productivity: Markets = parameter("skill", "location", bounds=POSITIVE)
-    """A."""
+    """Each skill's weight in a location's production (A)."""
     land: Float[Array, " location"] = parameter("location", bounds=POSITIVE)
-    """D, the fixed supply of housing."""
+    """The fixed supply of housing (D)."""
     commuting_cost: Float[Array, "residence workplace"] = parameter("residence", "workplace", bounds=NON_NEGATIVE)
-    """kappa: a commuter's utility is divided by 1 + kappa."""
+    """A commuter's utility is divided by 1 plus this cost (kappa)."""
     labor_force: Float[Array, " skill"] = parameter("skill", bounds=POSITIVE)
-    """L."""
+    """The number of workers (L)."""
     separation_rate: Float[Array, " skill"] = parameter("skill", bounds=POSITIVE)
-    """xi."""
+    """The rate at which jobs end (xi)."""
     matching_efficiency: Float[Array, " skill"] = parameter("skill", bounds=POSITIVE)
-    """Omega."""
+    """The factor in the matching function (Omega)."""
     recruiters_per_vacancy: Float[Array, " skill"] = parameter("skill", bounds=POSITIVE)
-    """r."""
-    frechet_shape: Scalar = eqx.field(converter=_as_floats)
-    """epsilon: the higher it is, the less tastes for places differ."""
-    housing_share: Scalar = eqx.field(default=0.4, converter=_as_floats)
-    """1 - beta."""
-    substitution_elasticity: Scalar = eqx.field(default=2.0, converter=_as_floats)
-    """sigma, between skills. The CES exponent is 1 - 1 / sigma."""
-    returns_to_scale: Scalar = eqx.field(default=1.0, converter=_as_floats)
-    """The paper has 1."""
-    matching_elasticity: Scalar = eqx.field(default=0.5, converter=_as_floats)
-    """eta."""
+    """The workers that it takes to keep a vacancy open (r)."""
+    frechet_shape: Scalar = constant(Bounds(1.0, strict=True))
+    """The shape of tastes for places (epsilon). The higher it is, the less they differ."""
+    housing_share: Scalar = constant(_FRACTION, default=0.4)
+    """The share of income spent on housing (1 - beta)."""
+    substitution_elasticity: Scalar = constant(POSITIVE, default=2.0)
+    """The elasticity of substitution between skills in production (sigma). It cannot be exactly 1."""
+    returns_to_scale: Scalar = constant(POSITIVE, default=1.0)
+    """The returns to scale of production in all skills together, at most 1."""
+    matching_elasticity: Scalar = constant(_FRACTION, default=0.5)
+    """The elasticity of matches in the number of unemployed searchers (eta)."""
     pair_amenity: Flows | None = None
     """A further factor in the appeal of each pair, which may be 0. It makes the baseline match every flow."""
     present: Bool[Array, " location"] | None = None
@@ -96,15 +84,11 @@ class Parameters(Model):
     numerics: Numerics = eqx.field(default=Numerics(), static=True, converter=Numerics.of)
 
     def __post_init__(self) -> None:
-        for name in self.domains():
-            object.__setattr__(self, name, _as_floats(getattr(self, name)))
-        if self.wage.ndim != 2:
-            raise InputError(f"wage has shape {self.wage.shape}; it needs one axis for skills and one for locations.")
-        for name, count in zip(("skills", "locations"), self.wage.shape, strict=True):
+        if len(shape := np.shape(self.wage)) != 2:
+            raise InputError(f"wage has shape {shape}; it needs one axis for skills and one for locations.")
+        for name, count in zip(("skills", "locations"), shape, strict=True):
             object.__setattr__(self, name, tuple(getattr(self, name)) or tuple(map(str, range(count))))
-        for name, domain in self.domains().items():
-            if (found := getattr(self, name).shape) != (shape := tuple(len(self.labels[x]) for x in domain.axes)):
-                raise InputError(f"{name} has shape {found}; it must be {shape}, by {' and '.join(domain.axes)}.")
+        fill(self, {name: getattr(self, name) for name in self.domains()})
 
     @property
     def labels(self) -> Axes:
@@ -124,8 +108,5 @@ class Parameters(Model):
     def validate(self) -> None:
         """Raise `InputError` at the first parameter outside its domain."""
         super().validate()
-        for name, bounds in _CONSTANTS.items():
-            if not bounds.contains(value := np.asarray(getattr(self, name))):
-                raise InputError(f"{name} is {value:g}; it must be {bounds}.")
         if np.asarray(self.returns_to_scale) > 1 or np.asarray(self.substitution_elasticity) == 1:
             raise InputError("returns_to_scale must be at most 1, and substitution_elasticity cannot be exactly 1.")

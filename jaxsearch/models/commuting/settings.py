@@ -1,29 +1,26 @@
 """The sections of a commuting config."""
 
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
 from jaxsearch.inference.bootstrap import BootstrapSettings
+from jaxsearch.models.commuting.parameters import Parameters
+from jaxsearch.models.core.declared import params_section
 from jaxsearch.models.core.scenarios.changes import Labels
 from jaxsearch.settings import Settings
 
 Method = Literal["ppml", "gmm"]
 
+_CONSTANTS = [name for name in Parameters.constant_domains() if name != "frechet_shape"]
+_Declared: Any = params_section(Parameters, _CONSTANTS)
 
-class Params(Settings):
+
+class Params(_Declared):
     """Constants of the model and of its inversion. The defaults are those of the paper's table 6."""
 
     frechet_shape: float | dict[str, float] | None = None
     """One number, or one for each zone. It is needed unless there is an `[estimate]` section."""
-    housing_share: float = Field(default=0.4, gt=0, lt=1)
-    """The share of income spent on housing."""
-    substitution_elasticity: float = Field(default=2.0, gt=0)
-    """Between skills in production. It cannot be exactly 1."""
-    returns_to_scale: float = Field(default=1.0, gt=0, le=1)
-    """Of production in all skills together."""
-    matching_elasticity: float = Field(default=0.5, gt=0, lt=1)
-    """Of matches in the number of unemployed searchers."""
     vacancy_filling_rate: float = Field(default=1.3, gt=0)
     """The mean rate at which vacancies are filled, which calibrates matching efficiency."""
     recruiting_cost_share: float = Field(default=0.025, gt=0)
@@ -57,10 +54,16 @@ class Params(Settings):
             raise ValueError("the CES form has no limit at exactly 1, so choose another value")
         return value
 
+    @field_validator("returns_to_scale")
+    @classmethod
+    def _not_increasing(cls, value: float) -> float:
+        if value > 1:
+            raise ValueError("it must be at most 1, or firms would have no best size")
+        return value
+
     def constants(self) -> dict[str, float]:
         """Return the settings that are fields of the model."""
-        names = ("housing_share", "substitution_elasticity", "returns_to_scale", "matching_elasticity")
-        return {name: getattr(self, name) for name in names}
+        return {name: getattr(self, name) for name in _CONSTANTS}
 
 
 class Estimate(Settings):

@@ -4,10 +4,12 @@ import abc
 import copy
 import dataclasses
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple, Self, dataclass_transform
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float
@@ -30,7 +32,9 @@ class Domain(NamedTuple):
     fixed_diagonal: bool
 
 
-def parameter(*axes: str, bounds: Bounds = REAL, fixed_diagonal: bool = False, default: float | None = None) -> Any:
+def parameter(
+    *axes: str, bounds: Bounds = REAL, fixed_diagonal: bool = False, default: float | tuple[float, ...] | None = None
+) -> Any:
     """Declare an array field that counterfactuals and derivatives can name.
 
     Args:
@@ -41,6 +45,12 @@ def parameter(*axes: str, bounds: Bounds = REAL, fixed_diagonal: bool = False, d
     """
     optional: dict[str, Any] = {} if default is None else {"default": default, "kw_only": True}
     return eqx.field(metadata={"domain": Domain(axes, bounds, fixed_diagonal)}, **optional)
+
+
+def constant(bounds: Bounds = REAL, default: Any = dataclasses.MISSING) -> Any:
+    """Declare a number of a bundled model that is checked like a parameter, and that no scenario may change."""
+    as_array = partial(jnp.asarray, dtype=float)
+    return eqx.field(default=default, converter=as_array, metadata={"constant": Domain((), bounds, False)})
 
 
 class Solution(eqx.Module):
@@ -84,7 +94,7 @@ def key_columns(axes: tuple[str, ...], labels: Axes) -> dict[str, NDArray]:
     return {axis: grid.ravel() for axis, grid in zip(axes, grids, strict=True)}
 
 
-@dataclass_transform(field_specifiers=(eqx.field, parameter))
+@dataclass_transform(kw_only_default=True, field_specifiers=(eqx.field, parameter, constant))
 class Model(eqx.Module):
     """An equilibrium model. `solve` and `outcomes` must be traceable; the other methods have defaults."""
 
@@ -162,6 +172,11 @@ class Model(eqx.Module):
         """Return the domain of each field declared with `parameter`."""
         return {f.name: f.metadata["domain"] for f in dataclasses.fields(cls) if "domain" in f.metadata}
 
+    @classmethod
+    def constant_domains(cls) -> dict[str, Domain]:
+        """Return the domain of each field declared with `constant`."""
+        return {f.name: f.metadata["constant"] for f in dataclasses.fields(cls) if "constant" in f.metadata}
+
     def replace(self, **fields: Any) -> Self:
         """Return a copy with some fields replaced, unchecked, so that it also works on tracers."""
         if unknown := fields.keys() - {field.name for field in dataclasses.fields(self)}:
@@ -173,7 +188,7 @@ class Model(eqx.Module):
 
     def validate(self) -> None:
         """Raise `InputError` at the first parameter outside its domain."""
-        for name, domain in self.domains().items():
+        for name, domain in (self.domains() | self.constant_domains()).items():
             values = np.asarray(getattr(self, name))
             if len(outside := np.argwhere(~np.atleast_1d(domain.bounds.contains(values)))):
                 cell = tuple(outside[0])[: values.ndim]

@@ -7,11 +7,12 @@ from jaxsearch.inference.parameters import family
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import EquilibriumStudy, Inputs, Need, Study
 from jaxsearch.models.hedonic import report
-from jaxsearch.models.hedonic.estimation.estimator import FREE_BY_DEFAULT, estimator, free_names, rough_values
+from jaxsearch.models.hedonic.estimation.estimator import estimator, free_names, rough_values
 from jaxsearch.models.hedonic.estimation.likelihood import parameter_values
 from jaxsearch.models.hedonic.inputs import survey_schema
 from jaxsearch.models.hedonic.model import PRICES_DO_NOTHING, Hedonic
-from jaxsearch.models.hedonic.settings import Estimate, Numerics, Params, Simulate
+from jaxsearch.models.hedonic.parameters import FREE_BY_DEFAULT, Params
+from jaxsearch.models.hedonic.settings import Estimate, Numerics, Simulate
 from jaxsearch.models.hedonic.simulate import check_synthetic, simulate
 
 _PRICES = (

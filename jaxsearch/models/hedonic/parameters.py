@@ -9,11 +9,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
+from pydantic import Field
 
 from jaxsearch.bounds import POSITIVE, UNIT, Bounds
 from jaxsearch.data.tables import Table, read_table
 from jaxsearch.errors import InputError, listing
-from jaxsearch.models.core.model import Axes, Model, parameter
+from jaxsearch.models.core.declared import fill, filled, params_section
+from jaxsearch.models.core.model import Axes, Model, constant, parameter
 from jaxsearch.models.hedonic.inputs import RentRegression, checked_survey, survey_schema
 from jaxsearch.models.hedonic.settings import Numerics
 
@@ -70,19 +72,30 @@ class Parameters(Model):
     households: Household
     weights: Float[Array, " household"]
     """Sampling weights, with a mean of 1."""
-    age_scale: Float[Array, ""]
+    age_scale: Float[Array, ""] = constant(POSITIVE)
+    """Age is divided by this in tastes."""
     held: Tastes | None
     """In a scenario, the baseline's tastes, dwellings and entry rents."""
     discount_factor: Array = parameter(bounds=UNIT)
+    """The weight of next year's utility."""
     relative_rent_growth: Array = parameter(bounds=Bounds(-1.0, strict=True))
+    """The yearly growth of a sitting tenant's rent, relative to market rents."""
     rent_linear: Array = parameter()
+    """The utility of rent r is rent_linear r + rent_quadratic r^2 / 2."""
     rent_quadratic: Array = parameter()
+    """The second derivative of utility in rent. It must be below 0 for a dwelling to be a maximum."""
     age_taste: Array = parameter()
+    """The utility of the dwelling is multiplied by 1 + age_taste age / age_scale."""
     attribute_prices: Array = parameter("attribute")
+    """The rent of one more unit of each attribute."""
     attribute_curvature: Array = parameter("attribute")
+    """The second derivative of utility in each attribute."""
     attribute_age: Array = parameter("attribute")
+    """How the taste for each attribute changes with age / age_scale."""
     move_constant: Array = parameter()
+    """The value of leaving is move_constant + move_log_age log(age)."""
     move_log_age: Array = parameter()
+    """The slope of the value of leaving in the log of age."""
 
     def __init__(
         self,
@@ -103,9 +116,10 @@ class Parameters(Model):
         numerics: Numerics | dict[str, Any] | None = None,
     ) -> None:
         """Take the columns of the `households` table, and the keys of `[params]`. Households are sorted by name."""
+        arguments = dict(locals())
         self.numerics, self.attribute_names, self.held = Numerics.of(numerics), tuple(attributes), None
-        if not (attributes and POSITIVE.contains(age_scale)):
-            raise InputError("Give at least one attribute, and an age_scale above 0.")
+        if not attributes:
+            raise InputError("Give at least one attribute.")
         if not isinstance(households, Table):
             households = read_table(pd.DataFrame(households), survey_schema(attributes), "households")
         frame = checked_survey(households, self.numerics)
@@ -113,24 +127,20 @@ class Parameters(Model):
         columns = ("age", "tenure", "moves", "rent", list(attributes))
         self.households = Household(*(jnp.asarray(frame[name].to_numpy()) for name in columns))
         weights = frame["weight"].to_numpy() if "weight" in frame else np.ones(len(frame))
-        self.weights, self.age_scale = jnp.asarray(weights / weights.mean()), _array(age_scale)
-        self.discount_factor, self.relative_rent_growth = _array(discount_factor), _array(relative_rent_growth)
-        self.rent_linear, self.rent_quadratic = _array(rent_linear), _array(rent_quadratic)
-        self.age_taste, self.attribute_age = _array(age_taste), _array(attribute_age)
-        self.move_constant, self.move_log_age = _array(move_constant), _array(move_log_age)
-        self.attribute_curvature = _array(attribute_curvature)
+        self.weights, self.age_scale = jnp.asarray(weights / weights.mean()), filled("age_scale", age_scale, ())
+        values = {name: arguments[name] for name in self.domains()}
+        for name, domain in self.domains().items():
+            if domain.axes and not isinstance(values[name], str) and np.shape(values[name]) != (len(attributes),):
+                wanted = f"one number for each of {listing(attributes)}"
+                raise InputError(f"{name} has {np.size(values[name])} entries; it needs {wanted}.")
+        fill(self, values | ({"attribute_prices": 0.0} if isinstance(attribute_prices, str) else {}))
         if isinstance(attribute_prices, str):
             if attribute_prices != "ols" or not self.rent_regression.identified:
                 raise InputError(
                     f'attribute_prices must be numbers or "ols", which needs {households.origin} to have more rows '
                     "than coefficients, and no attribute that is constant or a combination of the others."
                 )
-            attribute_prices = self.rent_regression(self.weights)
-        self.attribute_prices = _array(attribute_prices)
-        for name, domain in self.domains().items():
-            if (shape := getattr(self, name).shape) != (len(attributes),) * len(domain.axes):
-                wanted = f"one number for each of {listing(attributes)}" if domain.axes else "one number"
-                raise InputError(f"{name} has {np.prod(shape, dtype=int)} entries; it needs {wanted}.")
+            self.attribute_prices = jnp.asarray(self.rent_regression(self.weights))
 
     def validate(self) -> None:
         super().validate()
@@ -163,5 +173,19 @@ class Parameters(Model):
         return -float(self.age_scale) / float(oldest)
 
 
-def _array(value: Any) -> Array:
-    return jnp.asarray(value, dtype=jnp.float64)
+FREE_BY_DEFAULT = (
+    *("rent_linear", "rent_quadratic", "age_taste", "attribute_curvature", "attribute_age"),
+    *("move_constant", "move_log_age"),
+)
+"""The parameters that an estimation frees by default, and that `[params]` may then leave out."""
+_KEYS = ("relative_rent_growth", "discount_factor", "age_scale", *FREE_BY_DEFAULT)
+_Declared: Any = params_section(Parameters, _KEYS, optional=FREE_BY_DEFAULT)
+
+
+class Params(_Declared):
+    """Lists follow the order of `attributes`. With `[estimate]`, free parameters start here, and may be left out."""
+
+    attributes: list[str] = Field(min_length=1)
+    """Columns of `households`. The taste for the first is 1, so it must be a good with a positive price."""
+    attribute_prices: list[float] | Literal["ols"]
+    """The rent of one more unit of each attribute, or "ols" to regress the entry rent on them."""

@@ -1,4 +1,4 @@
-"""The config sections of the hedonic model."""
+"""The config sections of the hedonic model. `Params` lives beside the parameters."""
 
 from typing import Literal, Self
 
@@ -8,35 +8,6 @@ from jaxsearch.inference.likelihood import LikelihoodSettings
 from jaxsearch.settings import Settings
 
 Sampling = Literal["conditional", "stock", "flow"]
-
-
-class Params(Settings):
-    """Lists follow the order of `attributes`. With `[estimate]`, free parameters start here, and may be left out."""
-
-    attributes: list[str] = Field(min_length=1)
-    """Columns of `households`. The taste for the first is 1, so it must be a good with a positive price."""
-    attribute_prices: list[float] | Literal["ols"]
-    """The rent of one more unit of each attribute, or "ols" to regress the entry rent on them."""
-    relative_rent_growth: float = Field(gt=-1)
-    """The yearly growth of a sitting tenant's rent, relative to market rents."""
-    discount_factor: float = Field(default=0.95, ge=0, le=1)
-    """The weight of next year's utility."""
-    age_scale: float = Field(default=100.0, gt=0)
-    """Age is divided by this in tastes."""
-    rent_linear: float | None = None
-    """The utility of rent r is rent_linear r + rent_quadratic r^2 / 2."""
-    rent_quadratic: float | None = None
-    """The second derivative of utility in rent. It must be below 0 for a dwelling to be a maximum."""
-    age_taste: float | None = None
-    """The utility of the dwelling is multiplied by 1 + age_taste age / age_scale."""
-    attribute_curvature: list[float] | None = None
-    """The second derivative of utility in each attribute."""
-    attribute_age: list[float] | None = None
-    """How the taste for each attribute changes with age / age_scale."""
-    move_constant: float | None = None
-    """The value of leaving is move_constant + move_log_age log(age)."""
-    move_log_age: float | None = None
-    """The slope of the value of leaving in the log of age."""
 
 
 class Numerics(Settings):

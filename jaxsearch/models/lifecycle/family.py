@@ -13,7 +13,8 @@ from jaxsearch.models.lifecycle.grouping import group_neighbourhoods
 from jaxsearch.models.lifecycle.households import MOST_STORED_STATES
 from jaxsearch.models.lifecycle.inputs import AGES, NEIGHBOURHOODS, Rows
 from jaxsearch.models.lifecycle.model import Lifecycle
-from jaxsearch.models.lifecycle.settings import Estimate, Numerics, Params, Simulate
+from jaxsearch.models.lifecycle.parameters import Numerics, Params
+from jaxsearch.models.lifecycle.settings import Estimate, Simulate
 from jaxsearch.models.lifecycle.simulate.tables import panel_tables, ranking_age
 
 _FOR_ESTIMATION = ("targets", "weights")

@@ -13,6 +13,7 @@ from pydantic import Field
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT
 from jaxsearch.errors import InputError, suggest
+from jaxsearch.models.core.declared import fill, filled
 from jaxsearch.models.core.model import Axes, Model, parameter
 from jaxsearch.numerics.beta import BetaTable
 from jaxsearch.numerics.hazard_spline import SplineTable
@@ -58,7 +59,7 @@ class Parameters(Model):
     """The primitives of a system of cities. Scalars are repeated over cities and pairs."""
 
     discount_rate: Float[Array, ""] = parameter(bounds=POSITIVE)
-    """The rate r at which workers discount the future."""
+    """The yearly rate at which workers discount (r)."""
     wage_floor: Float[Array, ""] = parameter()
     """The bottom of the support of offers."""
     wage_ceiling: Float[Array, ""] = parameter()
@@ -74,7 +75,7 @@ class Parameters(Model):
     offer_beta: ByCity = parameter("city", bounds=POSITIVE)
     """The second shape of the beta distribution of offers."""
     minimum_wage: ByCity = parameter("city", bounds=NON_NEGATIVE)
-    """An offer below it is void."""
+    """An offer below it is void. In `[params]` it serves where `cities` has no such column."""
     benefit: ByCity = parameter("city")
     """The income b of the unemployed. It is read where `benefit_given`, and implied elsewhere."""
     reservation_wage: ByCity = parameter("city")
@@ -137,12 +138,10 @@ class Parameters(Model):
         arguments = dict(locals())
         self.cities, self.amenities, self.numerics = tuple(map(str, cities)), amenities, Numerics.of(numerics)
         count = len(self.cities)
+        fill(self, {name: np.nan if arguments[name] is None else arguments[name] for name in self.domains()})
         for name, domain in self.domains().items():
-            given = np.nan if arguments[name] is None else arguments[name]
-            value = _filled(name, given, (count,) * len(domain.axes))
             if domain.fixed_diagonal:
-                value = jnp.where(np.eye(count, dtype=bool), float(name.startswith("search")), value)
-            setattr(self, name, value)
+                setattr(self, name, self._away(getattr(self, name), float(name.startswith("search"))))
         self.benefit_given, self.any_benefit_given = ~jnp.isnan(self.benefit), benefit is not None
         both = self.benefit_given & ~jnp.isnan(self.reservation_wage)
         if not isinstance(both, jax.core.Tracer) and both.any():
@@ -150,7 +149,7 @@ class Parameters(Model):
             raise InputError(f"City {city!r} has a benefit and a reservation_wage. Give one: it implies the other.")
         self.benefit = jnp.where(self.benefit_given, self.benefit, 0.0)
         self.reservation_wage = jnp.where(jnp.isnan(self.reservation_wage), self.minimum_wage, self.reservation_wage)
-        self.amenity_cut, self.population = jnp.zeros(count), _filled("population", population, (count,))
+        self.amenity_cut, self.population = jnp.zeros(count), filled("population", population, (count,))
         self.population_observed, self.guess = False, None
 
     @property
@@ -213,10 +212,3 @@ class Parameters(Model):
 
     def _away(self, values: ByPair, home: float) -> ByPair:
         return jnp.where(jnp.eye(len(self.cities), dtype=bool), home, values)
-
-
-def _filled(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
-    array = jnp.asarray(value, dtype=jnp.float64)
-    if array.shape not in ((), shape):
-        raise InputError(f"{name} has shape {array.shape}; it must be a scalar or have shape {shape}.")
-    return jnp.broadcast_to(array, shape)

@@ -1,27 +1,22 @@
 """The config sections of the mobility model. `Numerics` lives beside the parameters that carry it."""
 
 from datetime import date
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from jaxsearch.inference.moments import MomentSettings
+from jaxsearch.models.core.declared import params_section
 from jaxsearch.models.core.scenarios.changes import Labels
-from jaxsearch.models.mobility.parameters import Amenities
+from jaxsearch.models.mobility.parameters import Amenities, Parameters
 from jaxsearch.settings import Settings
 
+_Declared: Any = params_section(Parameters, ("discount_rate", "wage_floor", "wage_ceiling", "minimum_wage"))
 
-class Params(Settings):
+
+class Params(_Declared):
     """Scalars. Money is in the unit of yearly wages."""
 
-    discount_rate: float = Field(default=0.02, gt=0)
-    """The yearly rate at which workers discount."""
-    wage_floor: float = 6000.0
-    """The bottom of the support of offers."""
-    wage_ceiling: float = 96000.0
-    """The top of the support of offers."""
-    minimum_wage: float = Field(default=10874.0, ge=0)
-    """Used where `cities` has no such column."""
     amenities: Amenities | None = None
     """The default is "given" for a solve and "equalized" for an estimation."""
 

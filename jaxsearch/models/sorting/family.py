@@ -9,7 +9,8 @@ from jaxsearch.models.sorting.dynamics.stages import cycle_stage, paths_stage, s
 from jaxsearch.models.sorting.estimation.estimator import SortingEstimator
 from jaxsearch.models.sorting.inputs import read_model, read_sampling, read_states
 from jaxsearch.models.sorting.memory import needs
-from jaxsearch.models.sorting.settings import Estimate, Numerics, Params, Simulate
+from jaxsearch.models.sorting.parameters import Numerics
+from jaxsearch.models.sorting.settings import Estimate, Params, Simulate
 
 _FOR_ESTIMATION = ("targets", "weights")
 _PATHS = ("simulate.transition_periods", "simulate.impulse")

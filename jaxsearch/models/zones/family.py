@@ -11,8 +11,8 @@ from jaxsearch.models.zones.evaluation.pre_policy import EARLIER_TABLES
 from jaxsearch.models.zones.evaluation.stages import EVALUATION_INPUTS, FIRM_INPUTS, Steps
 from jaxsearch.models.zones.inputs import MODEL_TABLES, check_earners, read_model
 from jaxsearch.models.zones.model import Zones
-from jaxsearch.models.zones.parameters import Numerics, Params
-from jaxsearch.models.zones.settings import Agglomeration, Estimate, Evaluation, Simulate
+from jaxsearch.models.zones.parameters import Numerics
+from jaxsearch.models.zones.settings import Agglomeration, Estimate, Evaluation, Params, Simulate
 from jaxsearch.models.zones.simulate import simulated_tables
 
 _FIRMS_ONLY = {

@@ -17,7 +17,8 @@ from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.zones.estimation import histories
 from jaxsearch.models.zones.estimation.histories import Histories
 from jaxsearch.models.zones.model import Zones
-from jaxsearch.models.zones.parameters import LOCATIONS, PLACES, ROUTES, STATUSES, Numerics, Params
+from jaxsearch.models.zones.parameters import LOCATIONS, PLACES, ROUTES, STATUSES, Numerics
+from jaxsearch.models.zones.settings import Params
 
 MODEL_TABLES = (
     *("locations", "skills", "offer_rates", "firm_counts", "outside", "offers", "moves", "firm_types", "spells"),

@@ -14,6 +14,7 @@ from pydantic import Field
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
 from jaxsearch.errors import InputError, suggest
+from jaxsearch.models.core.declared import fill
 from jaxsearch.models.core.model import Axes, Model, parameter
 from jaxsearch.models.zones.estimation.spells import Spells
 from jaxsearch.settings import Settings
@@ -26,6 +27,7 @@ Scalar = Float[Array, ""]
 ByCell = Float[Array, "market skill"]
 ByLocation = Float[Array, "market location"]
 _CELL = ("market", "skill")
+_SCHEDULE = (1.0,) * 5 + (0.6,) * 3 + (0.4,) * 3 + (0.2,) * 3
 
 
 class Numerics(Settings):
@@ -39,148 +41,101 @@ class Numerics(Settings):
     """The most passes of each fixed point."""
 
 
-class Params(Settings):
-    """Scalars and short lists. The defaults are in months, kilometres and thousands of euros."""
-
-    offer_source: OfferSource = "given"
-    """Offers are data, or are recovered from the earnings in `spells`, or are posted by firms."""
-    minimum_wage: float = Field(default=1.0, gt=0)
-    """The bottom of the wage grid, for each period."""
-    maximum_wage: float = Field(default=3.4, gt=0)
-    """The top of the wage grid. Higher wages count as in the last bin."""
-    commuting_toll: float = Field(default=0.05, ge=0)
-    """Paid each period for working across the border of the zone."""
-    commuting_cost: float = Field(default=0.008, ge=0)
-    """Paid each period for each kilometre between home and work."""
-    distances: tuple[float, float, float] = (3.0, 8.0, 150.0)
-    """Within the centre, from the centre to the zone, and to the outside. A `distances` table replaces them."""
-    moving_cost: float = Field(default=0.02, ge=0)
-    """A household's move costs this times log(1 + km) exp(floor_area^(1/3)), in logit units."""
-    floor_area: float = Field(default=60.0, gt=0)
-    """The size of a dwelling in square metres, which scales the cost of moving."""
-    prospect_weight: float = 1.0
-    """The weight of offer rates in the choice of a residence."""
-    move_opportunity_rate: float = Field(default=0.012, ge=0)
-    """The rate at which a household gets to choose its residence again."""
-    bandwidth: float = Field(default=0.25, gt=0)
-    """The bandwidth of the kernel estimate of earnings, in the unit of wages."""
-    payroll_tax: float = Field(default=0.4, ge=0)
-    """The tax rate on wages."""
-    corporate_tax: float = Field(default=0.33, ge=0, le=1)
-    """The tax rate on gross profit."""
-    business_tax: float = Field(default=0.03, ge=0)
-    """The tax rate on a firm's capital."""
-    relief_scale: float = Field(default=1.0, ge=0, le=1)
-    """Multiplies `relief_schedule`. 0 is no policy."""
-    relief_schedule: list[float] = Field(default=[1.0] * 5 + [0.6] * 3 + [0.4] * 3 + [0.2] * 3, min_length=1)
-    """The share of each tax that is forgiven, by year in the zone."""
-    size_cap: float = Field(default=50.0, gt=0)
-    """A firm with more workers gets no relief."""
-    wage_cap_ratio: float = Field(default=1.4, gt=0)
-    """Payroll relief stops at this multiple of the minimum wage."""
-    profit_cap: float = Field(default=100.0, gt=0)
-    """Corporate relief stops where a third of yearly gross profit exceeds this."""
-    business_cap: float = Field(default=337.713, gt=0)
-    """Business relief stops where 3% of capital exceeds this."""
-    cap_smoothing: float = Field(default=0.05, gt=0)
-    """The width of the logistic step at each cap, as a share of the cap."""
-    capital_scale: float = Field(default=20.0, ge=0)
-    """A firm's capital is this times productivity^capital_exponent agglomeration^(1 - capital_exponent)."""
-    capital_exponent: float = Field(default=0.7, ge=0, le=1)
-    """The elasticity of a firm's capital to its own productivity."""
-    relocation_cost: float = Field(default=0.06, ge=0)
-    """A firm's cost of moving, as a share of its capital."""
-    relocation_fixed_cost: float = Field(default=180.0, ge=0)
-    """The part of a firm's cost of moving that is the same for all."""
-    discount_factor: float = Field(default=0.9, gt=0, lt=1)
-    """The firms' yearly discount factor."""
-    periods_per_year: float = Field(default=12.0, gt=0)
-    """How many of the workers' periods make a year."""
-    firm_taste_scale: float = Field(default=60.0, gt=0)
-    """The logit scale of a firm's choice of a location, in money."""
-    wage_taste_scale: float = Field(default=15.0, gt=0)
-    """The logit scale of a firm's choice of a wage and of its claims, in money."""
-    firm_elasticity: float = Field(default=0.3, ge=0)
-    """The elasticity of a location's offer rates to its number of firms, when offers are posted."""
-
-
-_OPTIONAL = {"neighbourhood_effect": 0.0, "offer_share": 1.0, "count": 0.0, "population": 0.0}
-_OPTIONAL |= dict.fromkeys(("type_intercept", "type_education", "type_female"), 0.0)
-
-
 class Parameters(Model):
     """The primitives of some independent markets. Shares by bin are scaled to sum to one where they are used."""
 
-    minimum_wage: Scalar = parameter(bounds=POSITIVE)
-    maximum_wage: Scalar = parameter(bounds=POSITIVE)
-    commuting_toll: Scalar = parameter(bounds=NON_NEGATIVE)
-    """psi_0."""
-    commuting_cost: Scalar = parameter(bounds=NON_NEGATIVE)
-    """psi_1."""
-    distances: Float[Array, "market route"] = parameter("market", "route", bounds=NON_NEGATIVE)
-    moving_cost: Scalar = parameter(bounds=NON_NEGATIVE)
-    """c_m."""
-    floor_area: Scalar = parameter(bounds=POSITIVE)
-    prospect_weight: Scalar = parameter()
-    """rho."""
-    move_opportunity_rate: Scalar = parameter(bounds=NON_NEGATIVE)
-    """nu."""
-    bandwidth: Scalar = parameter(bounds=POSITIVE)
-    payroll_tax: Scalar = parameter(bounds=NON_NEGATIVE)
-    corporate_tax: Scalar = parameter(bounds=UNIT)
-    business_tax: Scalar = parameter(bounds=NON_NEGATIVE)
-    relief_scale: Scalar = parameter(bounds=UNIT)
-    relief_schedule: Float[Array, " year"] = parameter("year", bounds=UNIT)
-    size_cap: Scalar = parameter(bounds=POSITIVE)
-    wage_cap_ratio: Scalar = parameter(bounds=POSITIVE)
-    profit_cap: Scalar = parameter(bounds=POSITIVE)
-    business_cap: Scalar = parameter(bounds=POSITIVE)
-    cap_smoothing: Scalar = parameter(bounds=POSITIVE)
-    capital_scale: Scalar = parameter(bounds=NON_NEGATIVE)
-    """A_c."""
-    capital_exponent: Scalar = parameter(bounds=UNIT)
-    """theta."""
-    relocation_cost: Scalar = parameter(bounds=NON_NEGATIVE)
-    relocation_fixed_cost: Scalar = parameter(bounds=NON_NEGATIVE)
-    discount_factor: Scalar = parameter(bounds=Bounds(0.0, 1.0, strict=True))
-    """beta, yearly."""
-    periods_per_year: Scalar = parameter(bounds=POSITIVE)
-    firm_taste_scale: Scalar = parameter(bounds=POSITIVE)
-    """sig_f: the logit scale of the choice of a location."""
-    wage_taste_scale: Scalar = parameter(bounds=POSITIVE)
-    """sig_w: that of the choice of a wage and of claims."""
-    firm_elasticity: Scalar = parameter(bounds=NON_NEGATIVE)
-    """eta."""
-    neighbourhood_effect: ByLocation = parameter("market", "location")
-    """xi. It is not read if `count` is given."""
+    minimum_wage: Scalar = parameter(bounds=POSITIVE, default=1.0)
+    """The bottom of the wage grid, for each period."""
+    maximum_wage: Scalar = parameter(bounds=POSITIVE, default=3.4)
+    """The top of the wage grid. Higher wages count as in the last bin."""
+    commuting_toll: Scalar = parameter(bounds=NON_NEGATIVE, default=0.05)
+    """Paid each period for working across the border of the zone (psi_0)."""
+    commuting_cost: Scalar = parameter(bounds=NON_NEGATIVE, default=0.008)
+    """Paid each period for each kilometre between home and work (psi_1)."""
+    distances: Array = parameter("market", "route", bounds=NON_NEGATIVE, default=(3.0, 8.0, 150.0))
+    """Within the centre, from the centre to the zone, and to the outside. A `distances` table replaces them."""
+    moving_cost: Scalar = parameter(bounds=NON_NEGATIVE, default=0.02)
+    """A household's move costs this times log(1 + km) exp(floor_area^(1/3)), in logit units."""
+    floor_area: Scalar = parameter(bounds=POSITIVE, default=60.0)
+    """The size of a dwelling in square metres, which scales the cost of moving."""
+    prospect_weight: Scalar = parameter(default=1.0)
+    """The weight of offer rates in the choice of a residence (rho)."""
+    move_opportunity_rate: Scalar = parameter(bounds=NON_NEGATIVE, default=0.012)
+    """The rate at which a household gets to choose its residence again (nu)."""
+    bandwidth: Scalar = parameter(bounds=POSITIVE, default=0.25)
+    """The bandwidth of the kernel estimate of earnings, in the unit of wages."""
+    payroll_tax: Scalar = parameter(bounds=NON_NEGATIVE, default=0.4)
+    """The tax rate on wages."""
+    corporate_tax: Scalar = parameter(bounds=UNIT, default=0.33)
+    """The tax rate on gross profit."""
+    business_tax: Scalar = parameter(bounds=NON_NEGATIVE, default=0.03)
+    """The tax rate on a firm's capital."""
+    relief_scale: Scalar = parameter(bounds=UNIT, default=1.0)
+    """Multiplies `relief_schedule`. 0 is no policy."""
+    relief_schedule: Float[Array, " year"] = parameter("year", bounds=UNIT, default=_SCHEDULE)
+    """The share of each tax that is forgiven, by year in the zone."""
+    size_cap: Scalar = parameter(bounds=POSITIVE, default=50.0)
+    """A firm with more workers gets no relief."""
+    wage_cap_ratio: Scalar = parameter(bounds=POSITIVE, default=1.4)
+    """Payroll relief stops at this multiple of the minimum wage."""
+    profit_cap: Scalar = parameter(bounds=POSITIVE, default=100.0)
+    """Corporate relief stops where a third of yearly gross profit exceeds this."""
+    business_cap: Scalar = parameter(bounds=POSITIVE, default=337.713)
+    """Business relief stops where 3% of capital exceeds this."""
+    cap_smoothing: Scalar = parameter(bounds=POSITIVE, default=0.05)
+    """The width of the logistic step at each cap, as a share of the cap."""
+    capital_scale: Scalar = parameter(bounds=NON_NEGATIVE, default=20.0)
+    """A firm's capital is this times productivity^capital_exponent agglomeration^(1 - capital_exponent)."""
+    capital_exponent: Scalar = parameter(bounds=UNIT, default=0.7)
+    """The elasticity of a firm's capital to its own productivity (theta)."""
+    relocation_cost: Scalar = parameter(bounds=NON_NEGATIVE, default=0.06)
+    """A firm's cost of moving, as a share of its capital."""
+    relocation_fixed_cost: Scalar = parameter(bounds=NON_NEGATIVE, default=180.0)
+    """The part of a firm's cost of moving that is the same for all."""
+    discount_factor: Scalar = parameter(bounds=Bounds(0.0, 1.0, strict=True), default=0.9)
+    """The firms' yearly discount factor (beta)."""
+    periods_per_year: Scalar = parameter(bounds=POSITIVE, default=12.0)
+    """How many of the workers' periods make a year."""
+    firm_taste_scale: Scalar = parameter(bounds=POSITIVE, default=60.0)
+    """The logit scale of a firm's choice of a location, in money."""
+    wage_taste_scale: Scalar = parameter(bounds=POSITIVE, default=15.0)
+    """The logit scale of a firm's choice of a wage and of its claims, in money."""
+    firm_elasticity: Scalar = parameter(bounds=NON_NEGATIVE, default=0.3)
+    """The elasticity of a location's offer rates to its number of firms (eta), when offers are posted."""
+    neighbourhood_effect: ByLocation = parameter("market", "location", default=0.0)
+    """The appeal of a residence (xi), against the outside. It is not read if `count` is given."""
     agglomeration: ByLocation = parameter("market", "location", bounds=POSITIVE)
-    """mu."""
+    """What a location adds to each worker's output (mu)."""
     job_destruction: ByCell = parameter(*_CELL, bounds=POSITIVE)
-    """delta."""
+    """The rate at which jobs end (delta)."""
     outside_population: ByCell = parameter(*_CELL, bounds=POSITIVE)
-    """m_C."""
+    """The number of workers in the rest of the country (m_C)."""
     outside_unemployment: ByCell = parameter(*_CELL, bounds=UNIT)
-    """u_C."""
-    type_intercept: ByCell = parameter(*_CELL)
-    type_education: ByCell = parameter(*_CELL)
-    type_female: ByCell = parameter(*_CELL)
+    """Their unemployment rate (u_C)."""
+    type_intercept: ByCell = parameter(*_CELL, default=0.0)
+    """The constant in the logit of a latent skill."""
+    type_education: ByCell = parameter(*_CELL, default=0.0)
+    """That logit's slope in education."""
+    type_female: ByCell = parameter(*_CELL, default=0.0)
+    """Its shift for women."""
     offer_rate: Array = parameter(*_CELL, "status", "workplace", "residence", bounds=NON_NEGATIVE)
-    """lam_s[j, i]: the rate at which firms in j reach residents of i."""
+    """The rate at which firms of a workplace reach the residents of a place (lambda)."""
     firms: Array = parameter(*_CELL, "location", bounds=POSITIVE)
-    """N. Under `posted`, the counts at which `offer_rate` holds."""
+    """The number of firms (N). Under `posted`, the counts at which `offer_rate` holds."""
     offer_share: Array = parameter(*_CELL, "location", "bin", bounds=NON_NEGATIVE)
-    """f_A and f_Z, under `given`."""
+    """The distribution of wage offers in the centre and in the zone (f_A and f_Z), under `given`."""
     outside_offer_share: Array = parameter(*_CELL, "bin", bounds=NON_NEGATIVE)
-    """f_C."""
+    """The distribution of wage offers from outside (f_C)."""
     earnings_share: Array = parameter(*_CELL, "bin", bounds=NON_NEGATIVE)
-    """g_C."""
-    count: Array = parameter(*_CELL, "status", "origin", "destination", bounds=NON_NEGATIVE)
+    """The distribution of earnings outside (g_C)."""
+    count: Array = parameter(*_CELL, "status", "origin", "destination", bounds=NON_NEGATIVE, default=0.0)
     """Households by their choice of a residence, stayers included."""
-    population: Array = parameter(*_CELL, "location", bounds=NON_NEGATIVE)
-    """It is read only where nobody ever moves or leaves."""
+    population: Array = parameter(*_CELL, "location", bounds=NON_NEGATIVE, default=0.0)
+    """The number of residents. It is read only where nobody ever moves or leaves."""
     productivity: Array = parameter(*_CELL, "firm_type", bounds=POSITIVE)
-    """p."""
+    """A type of firm's own output for each worker (p)."""
     mass: Array = parameter(*_CELL, "firm_type", bounds=NON_NEGATIVE)
+    """The number of firms of each type."""
     spells: Spells | None
     held_earnings: Array | None
     """g by market, skill, workplace and bin, in place of the kernel estimate under the prior chances of each skill."""
@@ -202,22 +157,16 @@ class Parameters(Model):
         numerics: Numerics | dict[str, Any] | None = None,
         **values: Any,
     ) -> None:
-        """Give each parameter by name, as anything that broadcasts to its axes. Those of `Params` have its defaults."""
+        """Give each parameter by name, as anything that broadcasts to its axes, and `offer_source`."""
         self.markets, self.skills, self.firm_types = (tuple(map(str, x)) for x in (markets, skills, firm_types))
         self.spells, self.numerics, self.from_moves = spells, Numerics.of(numerics), "count" in values
         self.held_earnings = None
-        defaults = Params().model_dump() | _OPTIONAL | ({} if firm_types else {"productivity": 1.0, "mass": 0.0})
-        self.offer_source = (defaults | values)["offer_source"]
-        for name in values.keys() - {*self.domains(), "offer_source"}:
-            raise InputError(f"{name!r} is not a parameter. {suggest(name, self.domains())}")
-        if self.offer_source == "given":
-            del defaults["offer_share"]
-        values = defaults | values
-        self.relief_schedule = jnp.atleast_1d(jnp.asarray(values["relief_schedule"], dtype=float))
-        for name, domain in self.domains().items():
-            if name not in values:
-                raise InputError(f"{name} is missing. Give it by {', '.join(domain.axes)}.")
-            setattr(self, name, _filled(name, values[name], tuple(len(self.labels[axis]) for axis in domain.axes)))
+        self.offer_source = values.pop("offer_source", "given")
+        unused = {} if self.offer_source == "given" else {"offer_share": 1.0}
+        unused |= {} if firm_types else {"productivity": 1.0, "mass": 0.0}
+        # The schedule's length gives the labels of the years.
+        self.relief_schedule = jnp.atleast_1d(jnp.asarray(values.get("relief_schedule", _SCHEDULE), dtype=float))
+        fill(self, unused | values, broadcast=True)
 
     @property
     def labels(self) -> Axes:
@@ -272,7 +221,7 @@ class Parameters(Model):
 
     @property
     def bin_width(self) -> Scalar:
-        """h."""
+        """The width of a wage bin (h)."""
         return (self.maximum_wage - self.minimum_wage) / self.numerics.wage_bins
 
     @property
@@ -290,19 +239,10 @@ class Parameters(Model):
         return self.distances[:, :1, None] * np.diag([1.0, 0.0]) + self.distances[:, 1:2, None] * (1 - np.eye(2))
 
     def commuting_costs(self) -> Float[Array, "market residence workplace"]:
-        """Return psi."""
+        """Return the cost of each commute within the market (psi)."""
         return self.commuting_cost * self.commuting_distances() + self.commuting_toll * (1 - np.eye(2))
 
 
 def shares(values: Array) -> Array:
     """Scale the last axis to sum to one."""
     return values / values.sum(-1, keepdims=True)
-
-
-def _filled(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    library: Any = jnp if isinstance(value, Array) else np
-    array = library.asarray(value, dtype=float)
-    try:
-        return jnp.asarray(array if array.shape == shape else library.broadcast_to(array, shape))
-    except ValueError:
-        raise InputError(f"{name} has shape {array.shape}, which does not broadcast to {shape}.") from None

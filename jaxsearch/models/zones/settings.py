@@ -1,14 +1,26 @@
-"""The config sections of the zones model. `Params` and `Numerics` live beside the parameters."""
+"""The config sections of the zones model. `Numerics` lives beside the parameters."""
 
-from typing import Literal
+from typing import Any, Literal
 
 from pydantic import Field
 
 from jaxsearch.inference.bayes.mcmc import SamplerSettings
 from jaxsearch.inference.likelihood import LikelihoodSettings
+from jaxsearch.models.core.declared import params_section
+from jaxsearch.models.zones.parameters import OfferSource, Parameters
 from jaxsearch.settings import Settings
 
 Term = Literal["firm_share", "unemployment_rate", "distance", "neighbourhood_effect", "agglomeration"]
+
+
+_Declared: Any = params_section(Parameters, distances=3)
+
+
+class Params(_Declared):
+    """Scalars and short lists. The defaults are in months, kilometres and thousands of euros."""
+
+    offer_source: OfferSource = "given"
+    """Offers are data, or are recovered from the earnings in `spells`, or are posted by firms."""
 
 
 class Estimate(LikelihoodSettings, SamplerSettings):

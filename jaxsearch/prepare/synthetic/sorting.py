@@ -11,7 +11,7 @@ from jaxsearch.models.sorting.dynamics.cycle import STATISTICS, Sampling
 from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.dynamics.stages import run_cycle
 from jaxsearch.models.sorting.model import Sorting
-from jaxsearch.models.sorting.settings import Numerics
+from jaxsearch.models.sorting.parameters import Numerics
 from jaxsearch.prepare.prepared import Prepared, config_text
 from jaxsearch.prepare.synthetic.sorting_economies import CITIES
 

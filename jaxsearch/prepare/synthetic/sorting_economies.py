@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsearch.models.sorting.model import Sorting
-from jaxsearch.models.sorting.settings import Numerics
+from jaxsearch.models.sorting.parameters import Numerics
 
 _LISE_ROBIN: dict[str, Any] = {
     "periods_per_year": 52,

@@ -1,6 +1,6 @@
 import pytest
 
-from jaxsearch.models.sorting.settings import Numerics
+from jaxsearch.models.sorting.parameters import Numerics
 from jaxsearch.prepare.synthetic.sorting_economies import synthetic_cities
 
 

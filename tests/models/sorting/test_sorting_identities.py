@@ -11,7 +11,7 @@ from scipy.special import xlogy
 import jaxsearch
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.sorting.model import Sorting
-from jaxsearch.models.sorting.settings import Numerics
+from jaxsearch.models.sorting.parameters import Numerics
 from jaxsearch.models.sorting.solve.stability import from_other_starts, same_state, stability
 from jaxsearch.prepare.synthetic.sorting_economies import lise_robin
 from tests.baselines.sorting import Economy

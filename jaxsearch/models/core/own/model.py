@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from jaxsearch.errors import InputError
+from jaxsearch.models.core.declared import fill
 from jaxsearch.models.core.model import Axes, Domain, Model, Outcomes, Solution
 from jaxsearch.models.core.own.fields import declared, table_arrays
 from jaxsearch.numerics.solvers.attractor import follow, leading_eigenvalues
@@ -124,11 +125,7 @@ class FixedPointModel(Model):
         for name, domain in self.domains().items():
             for axis in (axis for axis in domain.axes if axis not in self.labels):
                 raise InputError(f'{name} varies by {axis}, which has no labels. Give axes={{"{axis}": [...]}}.')
-            value, shape = jnp.asarray(getattr(self, name), dtype=float), [len(self.labels[x]) for x in domain.axes]
-            try:
-                object.__setattr__(self, name, jnp.broadcast_to(value, shape))
-            except (ValueError, TypeError):
-                raise InputError(f"{name} has shape {value.shape}; it must be {tuple(shape)}.") from None
+        fill(self, {name: getattr(self, name) for name in self.domains()}, broadcast=True)
 
     @abc.abstractmethod
     def initial(self) -> PyTree:

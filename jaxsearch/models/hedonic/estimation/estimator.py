@@ -21,21 +21,12 @@ from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.hedonic.estimation.likelihood import HedonicLikelihood, parameter_values
 from jaxsearch.models.hedonic.inputs import RentRegression
 from jaxsearch.models.hedonic.model import Hedonic
-from jaxsearch.models.hedonic.parameters import Household, Tastes
+from jaxsearch.models.hedonic.parameters import FREE_BY_DEFAULT, Household, Tastes
 from jaxsearch.models.hedonic.settings import Estimate, Sampling
 from jaxsearch.models.hedonic.solve import Tenant
 from jaxsearch.numerics.batches import map_blocks
 from jaxsearch.programs import jit
 
-FREE_BY_DEFAULT = (
-    "rent_linear",
-    "rent_quadratic",
-    "age_taste",
-    "attribute_curvature",
-    "attribute_age",
-    "move_constant",
-    "move_log_age",
-)
 _NEGATIVE = Bounds(upper=0.0)
 
 
