@@ -93,6 +93,34 @@ class Table:
             self.fail(row, f"{column} {value!r} is not in {listed_in}. {_nearest_label(value, labels)}")
         return positions.astype(np.intp)
 
+    def to_array(
+        self,
+        column: str,
+        labels: Mapping[str, Sequence[str]],
+        listed_in: str | Mapping[str, str],
+        absent: float = np.nan,
+    ) -> NDArray:
+        """Return a column along the axes of `labels`, with `absent` in the cells that have no row."""
+        where = dict.fromkeys(labels, listed_in) if isinstance(listed_in, str) else listed_in
+        array = np.full([len(names) for names in labels.values()], absent)
+        array[tuple(self.codes(axis, names, where[axis]) for axis, names in labels.items())] = self.frame[column]
+        return array
+
+    def require_rows(self, missing: NDArray, labels: Mapping[str, Sequence[str]], fix: str) -> None:
+        """Raise an InputError if any cell along the axes of `labels` is marked as `missing` its row."""
+        if len(cells := np.argwhere(missing)):
+            place = ", ".join(f"{axis} {names[i]!r}" for (axis, names), i in zip(labels.items(), cells[0], strict=True))
+            others = f", nor for {len(cells) - 1:,} others" if len(cells) > 1 else ""
+            raise InputError(f"{self.origin} has no row for {place}{others}. {fix}")
+
+    def to_symmetric(self, column: str, names: Sequence[str], listed_in: str) -> NDArray:
+        """Return a column by `moment` and `other`, either of whose orders gives both. An absent pair is NaN."""
+        matrix = self.to_array(column, {"moment": names, "other": names}, listed_in)
+        mirrored = matrix.T[tuple(self.codes(side, names, listed_in) for side in ("moment", "other"))]
+        if (uneven := ~np.isnan(mirrored) & ~np.isclose(mirrored, self.frame[column])).any():
+            self.fail(int(uneven.argmax()), f"this {column} differs from that of the same two in the other order.")
+        return np.where(np.isnan(matrix), matrix.T, matrix)
+
     def check_spelling(self, column: str, labels: Sequence[str], listed_in: str) -> None:
         """Allow further codes, but not one of `labels` that is written in another way: its rows would drop out."""
         cells, known = self.frame[column], set(labels)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int
 _SHORT, _NARROW = 32, 256
 
 
-def step(gain: Array, width: Array | None) -> Array:
+def step(gain: Array, width: Array | float | None) -> Array:
     """Return H(gain): the probability that the gain plus the shock is positive."""
     if width is None:
         return (gain > 0).astype(float)

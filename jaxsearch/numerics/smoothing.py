@@ -26,3 +26,9 @@ def cell_step(cells: Array) -> Array:
     """
     t = jnp.clip(cells / 2, -1.0, 1.0)
     return 0.5 + t * (45 - t * t * (50 - 21 * t * t)) / 32
+
+
+def least_of_three(a: Array, b: Array, c: Array | float) -> Array:
+    """Return the minimum. The derivative of `jnp.minimum` divides, to share ties, which costs several times more."""
+    first = jnp.where(b < a, b, a)
+    return jnp.where(c < first, c, first)

@@ -66,7 +66,7 @@ class Counterfactual(Settings):
     name: Name
     """The folder of its tables."""
     changes: list[Change] = Field(min_length=1)
-    """The changes."""
+    """The changes to parameters, applied in order."""
 
 
 class Derivative(Selection):

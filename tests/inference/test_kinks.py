@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from jaxsearch.inference.moments import MomentProblem, Moments, MomentSettings, estimate_moments
 from jaxsearch.inference.parameters import Parameter
-from jaxsearch.inference.search.kinks import settle
+from jaxsearch.inference.search.kinks import bundle_method
 
 
 @given(st.integers(0, 1000), st.integers(0, 4))
@@ -22,13 +22,13 @@ def test_the_distance_bounds_the_error_with_any_number_of_kinks(seed, kinks):
         value = curvature @ (x - centre) ** 2 / 2 + penalty @ np.abs(x - corner)
         return value, curvature * (x - centre) + penalty * np.sign(x - corner)
 
-    found = settle(evaluate, 20, 1e-3, 150)
+    found = bundle_method(evaluate, 20, 1e-3, 150)
     exact = corner + np.sign(centre - corner) * np.maximum(np.abs(centre - corner) - penalty / curvature, 0)
     assert found.distance <= 1e-3 and np.linalg.norm(found.point - exact) < 2e-3
 
 
 def test_a_slope_without_end_is_not_a_minimum():
-    found = settle(lambda x: (abs(x[0]) - 0.1 * x[1], np.array([np.sign(x[0]) or 1, -0.1])), 2, 1e-3, 30)
+    found = bundle_method(lambda x: (abs(x[0]) - 0.1 * x[1], np.array([np.sign(x[0]) or 1, -0.1])), 2, 1e-3, 30)
     assert found.distance >= 0.1 and found.evaluations == 30
 
 
@@ -46,5 +46,5 @@ def test_an_estimate_on_a_kink_converges_and_says_so(optimizer):
 
 
 def test_a_trial_on_a_plateau_is_survived():
-    found = settle(lambda x: (0.5, np.zeros(1)) if x[0] > 0.5 else (-x[0], -np.ones(1)), 1, 1e-3, 20)
+    found = bundle_method(lambda x: (0.5, np.zeros(1)) if x[0] > 0.5 else (-x[0], -np.ones(1)), 1, 1e-3, 20)
     assert 0 <= found.point[0] <= 0.5 and found.evaluations > 2

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import nnls
 
-from jaxsearch.numerics.optimise.nonnegative import minimise_nonnegative
+from jaxsearch.numerics.optimise.box import minimise_nonnegative
 from jaxsearch.numerics.solvers.newton import find_root
 
 

@@ -111,17 +111,29 @@ class MomentProblem:
                 raise InputError(f"There are {count} names of moments, but their {what} have shape {shape}.")
         return replace(self, predict=predict, moments=moments)
 
-    def first_weights(self, settings: MomentSettings, covariance: NDArray) -> Weights:
-        """Return the weights of the first or only step."""
-        emphasis, variance = self.moments.emphasis(settings.block_weights), np.diag(covariance)
-        if not (usable := np.isfinite(self.moments.values) & np.isfinite(variance) & (variance > 0)).all():
-            raise InputError(f"The moment {self.moments.names[usable.argmin()]} has no finite value and variance.")
+    def check_weights(self, settings: MomentSettings) -> None:
+        """Refuse weights that cannot be used. A covariance that depends on the parameters is not computed for this."""
+        if not callable(self.moments.covariance):
+            self.first_weights(settings, np.array(self.moments.covariance, float, ndmin=2))
+            return
+        self._emphasis(settings)
+        if self.user_weights is not None:
+            Weights.from_matrix(self.user_weights)
+
+    def _emphasis(self, settings: MomentSettings) -> NDArray:
         if settings.weights == ("user" if self.user_weights is None else "diagonal"):
             raise InputError(
                 'estimate.weights = "user" needs a `weights` table, and that table needs "user" or "two-step".'
             )
-        if not emphasis.any():
+        if not (emphasis := self.moments.emphasis(settings.block_weights)).any():
             raise InputError("estimate.block_weights leaves no moment to fit.")
+        return emphasis
+
+    def first_weights(self, settings: MomentSettings, covariance: NDArray) -> Weights:
+        """Return the weights of the first or only step."""
+        emphasis, variance = self._emphasis(settings), np.diag(covariance)
+        if not (usable := np.isfinite(self.moments.values) & np.isfinite(variance) & (variance > 0)).all():
+            raise InputError(f"The moment {self.moments.names[usable.argmin()]} has no finite value and variance.")
         if self.user_weights is None:
             return Weights.from_matrix(np.diag(variance), invert=True, emphasis=emphasis)
         if (matrix := np.asarray(self.user_weights, float)).shape != covariance.shape or not np.isfinite(matrix).all():

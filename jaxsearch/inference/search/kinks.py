@@ -36,7 +36,9 @@ def _mix(gradients: NDArray, gaps: NDArray) -> NDArray:
     return weights / weights.sum()
 
 
-def settle(evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tolerance: float, budget: int) -> Settled:
+def bundle_method(
+    evaluate: Callable[[NDArray], tuple[float, NDArray]], size: int, tolerance: float, budget: int
+) -> Settled:
     """Minimise from the origin a function whose smooth pieces have about the identity as their Hessian.
 
     `evaluate` returns the value and a gradient. Each step minimises the highest of all tangents so far, plus half the

@@ -13,7 +13,7 @@ from jaxsearch.inference.search.chart import Chart
 from jaxsearch.inference.search.checkpoint import Checkpoint
 from jaxsearch.inference.search.damping import Damping, Step
 from jaxsearch.inference.search.hessian import measure_curvature
-from jaxsearch.inference.search.kinks import settle
+from jaxsearch.inference.search.kinks import bundle_method
 from jaxsearch.inference.search.lbfgs import Course, descend_on_host
 from jaxsearch.inference.search.objective import Objective, Point
 from jaxsearch.inference.search.scan import rounding_errors, saturated, scan
@@ -251,7 +251,7 @@ class _Search:
             gradients.append(gradient)
             return loss, whitened
 
-        found = settle(evaluate, point.x.size, 0.9 * self.tolerance, _GRADIENTS_AT_A_KINK)
+        found = bundle_method(evaluate, point.x.size, 0.9 * self.tolerance, _GRADIENTS_AT_A_KINK)
         self.evaluations += found.evaluations
         self.before, self.kink_tried = None, True
         if found.evaluations:

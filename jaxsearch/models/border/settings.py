@@ -54,7 +54,7 @@ DESIGNS = {
 
 
 class Specification(Settings):
-    """One regression."""
+    """One regression: its design, its sample, and how its errors are clustered."""
 
     name: str = Field(min_length=1)
     """Its label in the tables."""
@@ -93,14 +93,14 @@ class Specification(Settings):
 
 
 class Params(Settings):
-    """The sample."""
+    """Which pairs of counties enter the sample."""
 
     min_mean_commuters: float = Field(default=150.0, ge=0)
     """Keep cross-border pairs with at least this many "low" commuters a year."""
 
 
 class Estimate(Settings):
-    """The regressions."""
+    """The regressions to run, each under its own name."""
 
     regression: list[Specification]
 

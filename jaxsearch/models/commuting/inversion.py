@@ -13,7 +13,7 @@ from jaxsearch.models.commuting import equations
 from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.parameters import Baseline, Flows, Markets
 from jaxsearch.models.commuting.settings import Params
-from jaxsearch.numerics.optimise.nonnegative import minimise_nonnegative
+from jaxsearch.numerics.optimise.box import minimise_nonnegative
 
 _DEFAULT = Params()
 BaselineFlows = Literal["fitted", "observed"]

@@ -77,12 +77,12 @@ def _local_inverse(model: Parameters, point: _Point, supply: Markets) -> tuple[A
     skill and location.
     """
     skills, eta = len(supply), model.matching_elasticity
-    dearer = point.markup / (1 + point.markup) * eta / (1 - eta)
+    markup_slope = point.markup / (1 + point.markup) * eta / (1 - eta)
     # An equation moves by `own` times its skill's log employment, and by `shared` times each skill's.
     own, decline = model.ces_exponent - 1, (model.returns_to_scale - 1) * point.cost_share
-    shared, diagonal = decline - own / skills, own * supply - dearer
+    shared, diagonal = decline - own / skills, own * supply - markup_slope
     # The block is a diagonal plus one of rank one, which Sherman and Morrison's formula inverts.
-    profit = (decline * supply - point.least_cost_share * dearer) / diagonal
+    profit = (decline * supply - point.least_cost_share * markup_slope) / diagonal
     inverse = (jnp.eye(skills)[:, :, None] - (profit - 1 / skills) / profit.sum(axis=0)) / diagonal[:, None, :]
     return inverse, own * inverse + inverse.sum(axis=1, keepdims=True) * shared
 
@@ -98,14 +98,14 @@ def _solve_linear(model: Parameters, point: _Point, target: Unknowns) -> Unknown
     inverse, response = _local_inverse(model, point, 1 - probability + attracted / point.by_workplace)
     income = equations.expected_income(probability, model.wage, model.benefit)
     gain = density * (model.wage[:, None, :] - model.benefit[:, :, None])
-    richer = searchers * (pull * income + gain) * (1 / spending)[:, None]
+    spending_slope = searchers * (pull * income + gain) * (1 / spending)[:, None]
 
     # The dense unknowns are log prices, then log total appeals. Both push log employment down.
     aversion, identity = model.frechet_shape * model.housing_share, jnp.eye(skills)[:, :, None]
     by_price = response * aversion / point.by_workplace
     odds_by_price = sum(by_price[:, skill, None, :] * searchers[skill] for skill in range(skills))
     odds_by_dense = jnp.concatenate([odds_by_price, response * live], axis=1)
-    dense_by_odds = jnp.concatenate([richer, identity * attracted / model.labor_force[:, None]], axis=1)
+    dense_by_odds = jnp.concatenate([spending_slope, identity * attracted / model.labor_force[:, None]], axis=1)
     direct = jnp.block(
         [
             [jnp.where(live, 1 + aversion, 1.0) * jnp.eye(size), (point.earned / spending).T],

@@ -16,6 +16,7 @@ from jaxsearch.models.hedonic.outcomes import CONDITIONS, Findings, findings, ou
 from jaxsearch.models.hedonic.parameters import Parameters, Primitives, Tastes
 from jaxsearch.models.hedonic.settings import Sampling
 from jaxsearch.models.hedonic.solve import recover_tastes
+from jaxsearch.numerics.norms import max_norm
 
 # No survey is large enough to hold a stay this unlikely by chance.
 _IMPOSSIBLE = 1e-10
@@ -42,7 +43,7 @@ class Hedonic(Parameters):
             return HedonicSolution(solved.all(), zero, zero, self.held, solved, self.primitives)
         tastes, solved, residual, iterations = recover_tastes(self.primitives, self.households, self.numerics)
         # The CPU back end's max can drop a NaN, and a sum cannot.
-        worst = jax.lax.stop_gradient(residual.max() + 0 * residual.sum())
+        worst = jax.lax.stop_gradient(max_norm(residual))
         return HedonicSolution(solved.all(), worst, iterations.max(), tastes, solved, self.primitives)
 
     def hold(self, solution: HedonicSolution, changing: Mapping[str, Array]) -> Self:

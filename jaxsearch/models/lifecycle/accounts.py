@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsearch.models.lifecycle import equations
-from jaxsearch.models.lifecycle.equations import BalanceSheet, ByState, Terms
+from jaxsearch.models.lifecycle.equations import BalanceSheet, Terms
 from jaxsearch.models.lifecycle.households import ByAgeAndState, Flows
-from jaxsearch.models.lifecycle.parameters import ByAge, ByPlace, Parameters, Scalar, Unknowns
+from jaxsearch.models.lifecycle.parameters import ByAge, ByPlace, ByState, Parameters, Scalar, Unknowns
 
 
 class Census(NamedTuple):
@@ -100,7 +100,7 @@ def social_capital(model: Parameters, census: Census) -> ByPlace:
     return model.social_capital_weights @ parts
 
 
-def settle(model: Parameters, census: Census, sheet: BalanceSheet) -> Legacy:
+def bequeath(model: Parameters, census: Census, sheet: BalanceSheet) -> Legacy:
     """Value a period's savings and estates on the next period's balance sheet."""
     dead, heirs = census.dying.sum(axis=1, keepdims=True), model.alive[model.calendar.inheritance]
     # Heirs who die before they inherit lose nothing in total: the others get more.

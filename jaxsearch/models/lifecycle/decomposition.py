@@ -6,9 +6,9 @@ from jaxtyping import Array, Float
 
 from jaxsearch.models.lifecycle import equations
 from jaxsearch.models.lifecycle.accounts import ratio
-from jaxsearch.models.lifecycle.equations import ByState, Terms
-from jaxsearch.models.lifecycle.households import cash_at, decide, draw_status, expect, expect_status, thrifty
-from jaxsearch.models.lifecycle.parameters import ByAge, Parameters
+from jaxsearch.models.lifecycle.equations import Terms, cash_at, decide, expect_status
+from jaxsearch.models.lifecycle.households import checkpointed, draw_status, expect
+from jaxsearch.models.lifecycle.parameters import ByAge, ByState, Parameters
 from jaxsearch.models.lifecycle.solve import LifecycleSolution
 
 
@@ -31,7 +31,7 @@ def mean_wealth(model: Parameters, terms: Terms, solution: LifecycleSolution) ->
         return (value, jax.lax.map(one, (ages, later[1]))), None
 
     last = (jnp.zeros(model.shape), jnp.zeros((len(ages), *model.shape)))
-    expected = jax.lax.scan(thrifty(model, step), last, ages, reverse=True)[0][1]
+    expected = jax.lax.scan(checkpointed(model, step), last, ages, reverse=True)[0][1]
     young = solution.distribution[:first]
     joint = jnp.einsum("htsnk,ahtsnj->atkj", draw_status(terms.employed_next, young[-1]), expected)
     arrival = model.grid.dense(equations.inheritance_lottery(model, terms.opening.rate))

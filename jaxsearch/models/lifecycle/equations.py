@@ -1,19 +1,21 @@
-"""From prices to what households take as given: incomes, balance sheets, jobs and their children's education.
+"""The life-cycle model's equations. Numbers in brackets are those of Sidibé (2011, essay 3).
 
+Prices give what households take as given: incomes, balance sheets, jobs and their children's education. `decide` is
+their Bellman equation at one age. Adding their choices up into markets and budgets is left to `accounts`.
 Arrays over states have the axes of `Parameters.shape`, with length 1 along those that they do not depend on.
 """
 
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxsearch.models.lifecycle.grid import Lottery
-from jaxsearch.models.lifecycle.parameters import ByPlace, Parameters, Scalar, Unknowns
-
-ByState = Float[Array, "#kind #type #status #place #node"]
+from jaxsearch.models.lifecycle.parameters import ByPlace, ByState, Parameters, Scalar, Unknowns
+from jaxsearch.models.lifecycle.saving import UNAVAILABLE, Saving, choose_saving, crra
 
 
 class BalanceSheet(NamedTuple):
@@ -189,3 +191,86 @@ def stationary_terms(model: Parameters, unknowns: Unknowns) -> Terms:
     rate = jnp.exp(unknowns.log_rate)
     sheet = balance_sheet(model, stationary_price(model, jnp.exp(unknowns.log_rent), rate), rate)
     return terms(model, unknowns, sheet, sheet)
+
+
+ByMover = Float[Array, "1 type status 1 node"]
+
+
+class Policy(NamedTuple):
+    """The choices of one age."""
+
+    stay: ByState
+    """The probability of keeping the dwelling."""
+    dwelling: ByState
+    """The probability that a mover at this node takes this dwelling."""
+    saving: Saving
+    mover_value: ByMover
+    """The expected value of moving, before the taste shocks on dwellings are seen (M)."""
+
+
+class Cash(NamedTuple):
+    """The cash of a stayer at each saving node and of a mover at each wealth node, put on the cash nodes."""
+
+    stayer: Lottery
+    mover: Lottery
+
+
+def cash_amounts(model: Parameters, terms: Terms, income: Array) -> tuple[Array, Array]:
+    """Return the cash of a stayer at each saving node, and of a mover at each wealth node."""
+    flow = income + terms.flow
+    return terms.opening.liquid + flow, (flow - terms.opening.owned_value) + model.grid.nodes
+
+
+def cash_at(model: Parameters, terms: Terms, ages: Array | slice = slice(None)) -> Cash:
+    """Return cash at one age, or at several. Scans are faster when it is computed ahead of them."""
+    return Cash(*(model.grid.lottery(amount, first=1) for amount in cash_amounts(model, terms, terms.income[ages])))
+
+
+def best_cash(terms: Terms) -> Float[Array, "age 1 type status 1 1"]:
+    """Return the most cash that a household without wealth can have, in its cheapest dwelling."""
+    return jnp.max(terms.income + terms.flow - terms.opening.owned_value, axis=(1, 4), keepdims=True)
+
+
+def expect_status(terms: Terms, values: ByState) -> ByState:
+    """Average a function of next period's status, given this period's."""
+    return values[:, :, 1:] + terms.employed_next * (values[:, :, :1] - values[:, :, 1:])
+
+
+def decide(model: Parameters, terms: Terms, age: Array, cash: Cash, next_value: ByState) -> tuple[ByState, Policy]:
+    """Return V before any inheritance arrives, and the choices, given V at the next age."""
+    survival, scale, least = model.survival[age], model.dwelling_taste_scale, model.grid.nodes[1]
+    estate = model.bequest_shift + (1 - model.bequest_tax) * terms.closing.worth
+    bequest = model.bequest_weight * crra(jnp.log(estate), model.risk_aversion)
+    later = survival * expect_status(terms, next_value) + (1 - survival) * bequest
+    value, saving = choose_saving(model, age, model.discount_factor**model.calendar.years * later)
+    parent = jnp.asarray(model.calendar.parent)[age]
+    local = model.amenity_scale * by_place(model.amenity) + parent * model.altruism * terms.child
+    keep, take = (model.saving_taste_scale / scale * value.at(lottery) + local / scale for lottery in cash)
+
+    staying, moving = cash_amounts(model, terms, terms.income[age])
+    # Whoever can afford nothing gets the cheapest dwelling, so that values stay finite at prices that the solver only
+    # passes through. A solution in which that happens is refused.
+    affordable = moving >= jnp.minimum(least, best_cash(terms)[age] - 1e-12)
+    option = jnp.where(affordable, take + jnp.log(by_place(model.weight) / len(model.owned)), UNAVAILABLE)
+    top = jax.lax.stop_gradient(option).max(axis=(0, 3), keepdims=True)
+    odds = jnp.exp(option - top)
+    total = odds.sum(axis=(0, 3), keepdims=True)
+    mover_value = top + jnp.log(total)
+
+    stay = jnp.where(staying >= least, keep, UNAVAILABLE)
+    move = terms.sale.read(mover_value) - model.moving_disutility / scale
+    stays = stay > move
+    ratio = jnp.exp(jnp.where(stays, move - stay, stay - move))
+    mean = scale * (jnp.where(stays, stay, move) + jnp.log(1 + ratio))
+    mean = at_inheritance(model, age, terms.inheritance.mT, mean)
+    return mean, Policy(jnp.where(stays, 1.0, ratio) / (1 + ratio), odds * (1 / total), saving, scale * mover_value)
+
+
+def at_inheritance(model: Parameters, age: Array, matrix: Float[Array, "type node node"], states: ByState) -> ByState:
+    """Multiply by each type's matrix, at the age of inheritance alone."""
+
+    def multiply(x: ByState) -> ByState:
+        rows = x.reshape(len(x) * len(matrix), -1, x.shape[-1])
+        return (rows @ jnp.tile(matrix, (len(x), 1, 1))).reshape(x.shape)
+
+    return jax.lax.cond(age == model.calendar.inheritance, multiply, lambda x: x, states)

@@ -17,7 +17,7 @@ from jaxsearch.models.lifecycle.parameters import Numerics, Params
 from jaxsearch.models.lifecycle.settings import Estimate, Simulate
 from jaxsearch.models.lifecycle.simulate.tables import panel_tables, ranking_age
 
-_FOR_ESTIMATION = ("targets", "weights")
+_FOR_ESTIMATION = ("targets", "correlations", "weights")
 
 
 def _needs(model: Lifecycle, config: Any) -> Iterator[Need]:

@@ -49,7 +49,7 @@ class WealthGrid:
 
     @property
     def nodes(self) -> NDArray:
-        """g."""
+        """The wealth at each node (g)."""
         return self.top * np.linspace(0, 1, self.points) ** self.curvature
 
     @property

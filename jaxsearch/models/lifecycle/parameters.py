@@ -21,6 +21,7 @@ from jaxsearch.settings import Settings
 Scalar = Float[Array, ""]
 ByAge = Float[Array, " age"]
 ByPlace = Float[Array, " place"]
+ByState = Float[Array, "#kind #type #status #place #node"]
 
 _INSIDE_UNIT = Bounds(0.0, 1.0, strict=True)
 # Stands in for the world rate of a closed economy, which is never read.
@@ -58,7 +59,7 @@ class Unknowns(NamedTuple):
     log_rate: Scalar
     """Of interest over one period."""
     type_shares: Float[Array, " type"]
-    """Among entrants."""
+    """The share of each type among entrants."""
     inheritance_law: Float[Array, "type node"]
 
 

@@ -13,9 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxsearch.models.lifecycle.equations import ByState
 from jaxsearch.models.lifecycle.grid import Lottery
-from jaxsearch.models.lifecycle.parameters import Parameters
+from jaxsearch.models.lifecycle.parameters import ByState, Parameters
 
 ByCash = Float[Array, "kind type status place cash"]
 """Cash lies on the nodes from the second on."""

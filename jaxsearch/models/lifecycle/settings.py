@@ -5,7 +5,7 @@ from typing import Self
 from pydantic import Field, model_validator
 
 from jaxsearch.inference.moments.problem import Optimizer
-from jaxsearch.models.core.estimation.targets import FieldSettings
+from jaxsearch.models.core.estimation.fields import FieldSettings
 from jaxsearch.settings import Settings
 
 

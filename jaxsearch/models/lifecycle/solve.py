@@ -10,10 +10,10 @@ from jaxtyping import Array, Float
 from jaxsearch.models.core.model import Solution
 from jaxsearch.models.lifecycle import accounts, equations
 from jaxsearch.models.lifecycle.accounts import Budget, Census, Legacy
-from jaxsearch.models.lifecycle.equations import BalanceSheet, Terms
-from jaxsearch.models.lifecycle.households import ByAgeAndState, Flows, Policy, best_cash, cash_at, live, plan_life
+from jaxsearch.models.lifecycle.equations import BalanceSheet, Policy, Terms, best_cash, cash_at
+from jaxsearch.models.lifecycle.households import ByAgeAndState, Flows, live, plan_life
 from jaxsearch.models.lifecycle.parameters import Parameters, Scalar, Unknowns
-from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point, iterate
+from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point
 
 MASS_TOLERANCE = 1e-9
 _MEMORY, _PLAIN_PASSES, _REACH = 20, 8, 0.2
@@ -78,7 +78,7 @@ def one_pass(model: Parameters, unknowns: Unknowns) -> tuple[Terms, ByAgeAndStat
     policies = plan_life(model, terms, cash)[1]
     chosen, flows = live(model, terms, cash, policies, unknowns.type_shares)
     census = accounts.take_census(model, unknowns, chosen)
-    legacy = accounts.settle(model, census, terms.closing)
+    legacy = accounts.bequeath(model, census, terms.closing)
     return terms, chosen, add_up(model, unknowns, terms, policies, census, flows, legacy)
 
 
@@ -129,13 +129,9 @@ def find_fixed_point(
     step: Callable[[Unknowns], Unknowns], start: Unknowns, tolerance: float, passes: int
 ) -> FixedPoint:
     """Take a few plain passes, then accelerate them cautiously. Derivatives are implicit."""
-
-    def solver(first: Unknowns) -> FixedPoint:
-        return iterate(
-            step, first, tolerance=tolerance, max_iterations=passes, memory=_MEMORY, plain=_PLAIN_PASSES, reach=_REACH
-        )
-
-    return fixed_point(step, start, tolerance=tolerance, max_iterations=passes, memory=_MEMORY, solver=solver)
+    return fixed_point(
+        step, start, tolerance=tolerance, max_iterations=passes, memory=_MEMORY, plain=_PLAIN_PASSES, reach=_REACH
+    )
 
 
 def stationary_equilibrium(model: Parameters) -> LifecycleSolution:

@@ -66,10 +66,7 @@ def places(cities: Table) -> dict[str, pd.DataFrame]:
 
 def pair_matrix(table: Table, column: str, labels: Sequence[str], absent: float = np.nan) -> NDArray:
     """Return a column by origin and destination."""
-    matrix = np.full((len(labels), len(labels)), absent)
-    cells = tuple(table.codes(end, labels, "the cities table") for end in ("origin", "destination"))
-    matrix[cells] = table.frame[column]
-    return matrix
+    return table.to_array(column, {"origin": labels, "destination": labels}, "the cities table", absent)
 
 
 def _complete(table: Table, matrix: NDArray, labels: Sequence[str], fix: str) -> NDArray:

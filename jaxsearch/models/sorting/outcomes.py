@@ -4,11 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxsearch.models.core.model import Outcomes
-from jaxsearch.models.sorting.market import Period, run_period
+from jaxsearch.models.sorting.equations import TINY, Payoffs, Period, direct_search, payoffs, run_period
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.solve.poaching import Cells, job_values, moves_between
+from jaxsearch.models.sorting.poaching import Cells, job_values, moves_between
 from jaxsearch.models.sorting.solve.steady_state import SteadyState, steady_rules
-from jaxsearch.models.sorting.values import TINY, Payoffs, direct_search, payoffs
 
 _RATES = ("job_finding_rate", "job_loss_rate", "job_to_job_rate", "out_migration_rate")
 _ACCOUNTS = ("home_production", "net_amenities", "vacancy_costs", "moving_costs", "direction_costs")

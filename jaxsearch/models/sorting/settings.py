@@ -6,7 +6,7 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from jaxsearch.inference.moments.problem import Optimizer
 from jaxsearch.models.core.declared import params_section
-from jaxsearch.models.core.estimation.targets import FieldSettings
+from jaxsearch.models.core.estimation.fields import FieldSettings
 from jaxsearch.models.sorting.parameters import TECHNOLOGY, Parameters, Production
 from jaxsearch.settings import Settings
 

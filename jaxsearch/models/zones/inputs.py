@@ -42,16 +42,14 @@ def read_keyed(inputs: Inputs, name: str, axes: tuple[str, ...], *columns: Colum
     return table
 
 
-def as_array(table: Table, column: str, axes: tuple[str, ...], labels: Axes, absent: float | None = None) -> NDArray:
+def as_array(table: Table, column: str, axes: tuple[str, ...], labels: Axes, absent: float = np.nan) -> NDArray:
     """Return a column along `axes`. Every cell needs a row, unless `absent` gives its value."""
     listed = _LISTED_IN | {"bin": "the bins, which run from 0 to numerics.wage_bins - 1"}
-    cells = tuple(table.codes(axis, labels[axis], listed.get(axis, ", ".join(labels[axis]))) for axis in axes)
-    array = np.full([len(labels[axis]) for axis in axes], np.nan if absent is None else absent)
-    array[cells] = table.frame[column]
-    if len(missing := np.argwhere(np.isnan(array))):
-        others = f", nor for {len(missing) - 1} others" if len(missing) > 1 else ""
-        fix = "Add it, or set numerics.wage_bins to the table's bins." if "bin" in axes else "Add it."
-        raise InputError(f"{table.origin} has no row for {_place(axes, labels, missing[0])}{others}. {fix}")
+    along = {axis: labels[axis] for axis in axes}
+    where = {axis: listed.get(axis, ", ".join(names)) for axis, names in along.items()}
+    array = table.to_array(column, along, where, absent)
+    fix = "Add it, or set numerics.wage_bins to the table's bins." if "bin" in axes else "Add it."
+    table.require_rows(np.isnan(array), along, fix)
     return array
 
 

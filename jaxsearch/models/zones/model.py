@@ -12,15 +12,17 @@ from jaxtyping import Array, Bool, Float
 
 from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes, Solution, evaluate_outcomes
+from jaxsearch.models.zones.equations import Firms, Industry, at_choices, cells, implied_productivity
 from jaxsearch.models.zones.estimation import likelihood
 from jaxsearch.models.zones.estimation.earnings import invert_earnings, kernel_earnings
 from jaxsearch.models.zones.estimation.histories import explain_impossible
-from jaxsearch.models.zones.firms import Firms, choose_by_type
-from jaxsearch.models.zones.flows import Workers, cells, each_cell, implied_productivity, steady_state
 from jaxsearch.models.zones.parameters import Parameters, shares
-from jaxsearch.models.zones.residence import invert_moves
-from jaxsearch.models.zones.solve import Industry, at_choices, solve_sizes
 from jaxsearch.programs import jit
+from jaxsearch.models.zones.solve.firms import choose_by_type
+from jaxsearch.models.zones.solve.flows import Workers, each_cell, steady_state
+from jaxsearch.models.zones.solve.posting import solve_sizes
+from jaxsearch.models.zones.solve.residence import invert_moves
+from jaxsearch.numerics.norms import max_norm
 
 _CELL = ("market", "skill")
 _LEAK = 0.01
@@ -39,7 +41,7 @@ class ZonesSolution(Solution):
 
     @property
     def firm_size(self) -> Float[Array, "market skill location bin"]:
-        """l."""
+        """The workers of a firm that posts each wage (l)."""
         return self.workers.per_offer / self.firms[..., None]
 
 
@@ -243,9 +245,8 @@ def prior_types(model: Zones) -> Float[Array, "person skill"]:
 
 
 def _worst(residuals: Array) -> Float[Array, " market"]:
-    flat = residuals.reshape(len(residuals), -1)
-    # The CPU back end's max can drop a NaN.
-    return jnp.where(jnp.isnan(flat), jnp.inf, flat).max(1)
+    worst = max_norm(residuals.reshape(len(residuals), -1), axis=1)
+    return jnp.where(jnp.isnan(worst), jnp.inf, worst)
 
 
 def _ratios(totals: dict[str, Array]) -> dict[str, Array]:

@@ -10,8 +10,7 @@ from scipy.special import expit, softmax
 
 from jaxsearch.models.core.model import key_columns
 from jaxsearch.models.core.stage import Frames
-from jaxsearch.models.zones.firms import CLAIMS, TAXES, Firms
-from jaxsearch.models.zones.flows import beats
+from jaxsearch.models.zones.equations import CLAIMS, TAXES, Firms, beats
 from jaxsearch.models.zones.model import Zones, ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Simulate

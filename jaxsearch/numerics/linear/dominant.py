@@ -3,11 +3,10 @@
 from collections.abc import Callable
 
 import jax
-from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
-from jaxsearch.numerics.batches import on_cpu
+from jaxsearch.numerics.linear import lapack
 
 
 def _factor(matrix: Array) -> Array:
@@ -31,11 +30,11 @@ def solve_dominant(
     """Solve matrix @ x = target by elimination, which swaps no rows in such a system.
 
     Derivatives go through `product`, the same matrix as a function, so that a structured one stays cheap. On a CPU,
-    `vmap` takes the systems in turn: a batched LAPACK call can hang when several threads make one at once. Without
-    `in_turn` it batches them, which is faster for one matrix with many right-hand sides.
+    `vmap` takes the systems in turn. Without `in_turn` it batches them, which is faster for one matrix with many
+    right-hand sides.
     """
     steps: list[Callable[..., Array]] = [_factor, _solve, _solve_transposed]
-    factor, solve, transposed = map(sequential_vmap, steps) if in_turn and on_cpu() else steps
+    factor, solve, transposed = map(lapack.in_turn, steps) if in_turn else steps
     factors = factor(jax.lax.stop_gradient(matrix))
     return jax.lax.custom_linear_solve(
         product, target, lambda _, b: solve(factors, b), lambda _, b: transposed(factors, b)

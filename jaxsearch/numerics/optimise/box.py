@@ -2,10 +2,12 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg import LinAlgError, cho_solve, cholesky, solve_triangular
+from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack, solve_triangular
 from scipy.optimize import lsq_linear
 
 _EXCHANGES = 25
+# Below this reciprocal condition number, fewer than four digits of the minimiser are right.
+_SINGULAR = 1e-12
 
 
 def definite_factor(matrix: NDArray, ridge: float = 1e-13) -> NDArray:
@@ -45,3 +47,16 @@ def minimise_in_box(matrix: NDArray, gradient: NDArray, lower: NDArray, upper: N
         found = lsq_linear(factor, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls", tol=1e-14)
         step, side = found.x, found.active_mask
     return np.select([side < 0, side > 0], [lower, upper], np.clip(step / size, lower, upper))
+
+
+def minimise_nonnegative(gram: NDArray, target: NDArray) -> NDArray:
+    """Return the x >= 0 that minimises x' gram x / 2 - target' x. Entries at the bound are exactly 0.
+
+    Raises:
+        numpy.linalg.LinAlgError: `gram` is too near singular for the minimiser to be unique.
+    """
+    scale = 1 / np.sqrt(np.diag(gram))
+    unit = scale[:, None] * gram * scale
+    if lapack.dpocon(cholesky(unit), np.linalg.norm(unit, 1))[0] < _SINGULAR:
+        raise LinAlgError("the quadratic form is singular")
+    return minimise_in_box(gram, -target, np.zeros(len(target)), np.full(len(target), np.inf))

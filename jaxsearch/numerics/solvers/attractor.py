@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
 from jaxsearch.numerics.linear.operators import SMALL, gmres, solve_dense
+from jaxsearch.numerics.norms import max_norm
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, iterate
 
 # After this many passes only slow motion is left, which a differential equation describes well.
@@ -42,11 +43,6 @@ class _Flow(NamedTuple):
     steps: Array
 
 
-def _largest(gap: Array) -> Array:
-    # The CPU back end's max can drop a NaN, and a sum cannot.
-    return jnp.max(jnp.abs(gap)) + 0 * jnp.sum(gap)
-
-
 def _continue(gap: Callable[[Array], Array], start: Array, tolerance: float, max_steps: int) -> _Flow:
     """Follow dx/dt = gap(x) by implicit Euler steps that grow into Newton's (Kelley and Keyes, 1998).
 
@@ -55,7 +51,7 @@ def _continue(gap: Callable[[Array], Array], start: Array, tolerance: float, max
     """
 
     def unfinished(state: _Flow) -> Array:
-        residual = _largest(state.gap)
+        residual = max_norm(state.gap)
         return (residual > tolerance) & (residual < _DIVERGED) & (state.steps < max_steps)
 
     def advance(state: _Flow) -> _Flow:
@@ -108,7 +104,7 @@ def follow(
     if passes < max_iterations:
         flow = _continue(gap, point, tolerance, min(max_iterations - passes, _MOST_STEPS))
         point, iterations = flow.point, iterations + flow.steps
-        residual = jnp.where(plain.converged, residual, _largest(flow.gap))
+        residual = jnp.where(plain.converged, residual, max_norm(flow.gap))
     followed = residual <= tolerance
     # A limit of 0 skips the loop, also for one member of a batch.
     left = jnp.where(followed, 0, max_iterations)

@@ -12,6 +12,7 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxsearch.numerics.linear.operators import LARGEST_DENSE, SMALL, gmres, solve_dense
+from jaxsearch.numerics.norms import max_norm
 
 # A derivative needs fewer digits than the point it is taken at.
 _TANGENT_SLACK = 100.0
@@ -65,8 +66,7 @@ def iterate(
     def advance(state: _History) -> _History:
         image = ravel_pytree(step(unravel(state.following)))[0]
         gap = image - state.following
-        # The CPU back end's max can drop a NaN, and a sum cannot.
-        residual = jnp.max(jnp.abs(gap)) + 0 * jnp.sum(gap)
+        residual = max_norm(gap)
         following, images, gaps, gram = image, state.image_changes, state.gap_changes, state.gram
         if memory:
             slot, started = state.passes % memory, state.passes > 0
@@ -102,6 +102,8 @@ def fixed_point(
     memory: int = 4,
     solver: Callable[[PyTree], FixedPoint] | None = None,
     stiff: bool = False,
+    plain: int = 0,
+    reach: float | None = None,
 ) -> FixedPoint:
     """Solve x = step(x), with derivatives in whatever `step` closes over.
 
@@ -116,6 +118,8 @@ def fixed_point(
         memory: The depth of Anderson acceleration.
         solver: Another way from `initial` to the same fixed point, for maps that `iterate` handles only nearby.
         stiff: Also find the derivatives that `iterate` cannot, as with a discount factor near 1.
+        plain: The passes before acceleration starts.
+        reach: The most that acceleration may move an entry.
     """
 
     def gap(point: PyTree) -> PyTree:
@@ -123,7 +127,9 @@ def fixed_point(
 
     def solve(_: Callable, start: PyTree) -> tuple[PyTree, FixedPoint]:
         if solver is None:
-            found = iterate(step, start, tolerance=tolerance, max_iterations=max_iterations, memory=memory)
+            found = iterate(
+                step, start, tolerance=tolerance, max_iterations=max_iterations, memory=memory, plain=plain, reach=reach
+            )
         else:
             found = solver(start)
         floats_only: Any = {"value": None, "converged": None}

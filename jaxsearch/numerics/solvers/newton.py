@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsearch.numerics.norms import max_norm
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint
 
 Linearisation = tuple[Array, Callable[[Array], Array]]
@@ -67,8 +68,7 @@ def _root(parameters: Any, start: Array, *, linearise: Callable, limits: _Limits
         trial, first = state.point + state.step, state.passes == 0
         gap, solve = linearise(parameters, trial)
         norm = jnp.sqrt(jnp.sum(gap**2))
-        # The CPU back end's max can drop a NaN, and a sum cannot.
-        residual = jnp.max(jnp.abs(gap)) + 0 * norm
+        residual = max_norm(gap)
         step = jax.lax.cond(residual > limits.tolerance, lambda: -solve(gap), lambda: jnp.zeros_like(gap))
         step /= jnp.maximum(1.0, jnp.max(jnp.abs(step)) / limits.max_step)
         ceiling = jnp.where(first, _FIRST_ALLOWANCE * norm, jnp.maximum(state.ceiling / 2, norm))

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsearch.numerics.norms import max_norm
+
 STALLED = 1e-7
 """A rate this small means that the map jumps where the iterates have gathered."""
 
@@ -25,7 +27,7 @@ class Relaxed(NamedTuple):
 
 def row_norm(gap: Array) -> Array:
     """Return the largest sum of absolute values along the last axis, or NaN if there is one."""
-    return jnp.max(jnp.abs(gap).sum(axis=-1)) + 0 * jnp.sum(gap)
+    return max_norm(jnp.abs(gap).sum(axis=-1))
 
 
 def relax(

@@ -214,5 +214,7 @@ def test_a_model_from_arrays_has_gradients_under_vmap():
     value, slope = jax.jit(jax.vmap(jax.value_and_grad(log_odds)))(wages)
     assert_allclose(value, np.log((1.44 / wages - 1) / 0.05), rtol=1e-9)
     assert_allclose(slope, -1.44 / wages / (1.44 - wages), rtol=1e-9)
-    with pytest.raises(jaxsearch.InputError, match=r"land has shape \(3,\); it must be \(2,\)"):
+    with pytest.raises(
+        jaxsearch.InputError, match=r"land has shape \(3,\); it must be one number, or have shape \(2,\)"
+    ):
         Commuting(wage=ones, frechet_shape=5, **fields | {"land": [1, 2, 3]})

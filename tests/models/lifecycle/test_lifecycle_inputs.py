@@ -36,7 +36,7 @@ def with_targets(folder, rows, free='["ownership_premium"]'):
         ("retirement_age = 60", "retirement_age = 20", "nobody works"),
         ("inheritance_age = 50", "inheritance_age = 75", "nobody inherits"),
         ("parent_age_max = 50", "parent_age_max = 25", "parent_age_min"),
-        ("down_payment = 0.3", "down_payment = 30", "down_payment is 30; it must be"),
+        ("down_payment = 0.3", "down_payment = 30", "down_payment is 30: it must be"),
         ("ability_shares = [0.5, 0.5]", "ability_shares = [1]", "one share for each level"),
         ("[0.55, 0.3, 0.15]", "[0.55, 0.55, 0.15]", "sum to at most 1"),
         ("[0.3, 0.8, 1.6]", "[30, 80, 160]", "No rent can clear the housing market"),
@@ -74,7 +74,7 @@ def test_everyone_dies_in_the_last_period_alone(tmp_path, row, survival, message
         ("price,,,Park,0.5,0.1", "Did you mean 'park'"),
         ("wealth,90,95,,0.5,0.1", "no period"),
         ("ownership_rate,20,30,park,0.5,0.1", "both ages and a neighbourhood"),
-        ("wealth_gini,,,,0.4,0.1", "a target twice"),
+        ("wealth_gini,,,,0.4,0.1", "wealth_gini already has a target"),
     ],
 )
 def test_bad_targets_name_their_line(tmp_path, row, message):

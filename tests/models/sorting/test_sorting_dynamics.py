@@ -9,9 +9,8 @@ from jaxsearch.models.core.model import solve
 from jaxsearch.models.sorting.dynamics.cycle import Sampling, simulate
 from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.dynamics.stages import run_cycle, run_transition
-from jaxsearch.models.sorting.market import run_period
+from jaxsearch.models.sorting.equations import payoffs, run_period
 from jaxsearch.models.sorting.solve.steady_state import steady_rules
-from jaxsearch.models.sorting.values import payoffs
 from tests.baselines.sorting import Economy, moments
 
 PERIODS, SAMPLING = 24, Sampling(7, 1600.0, (1, 4))

@@ -5,6 +5,8 @@ import pytest
 
 import jaxsearch
 from jaxsearch.errors import InputError
+from jaxsearch.models.sorting.dynamics.cycle import STATISTICS
+from jaxsearch.models.sorting.outcomes import AGGREGATES, FLOWS, LOCATIONS
 from jaxsearch.runner.config import read_config
 from tests.support import copy_case
 
@@ -59,13 +61,13 @@ def test_bad_input_is_named(tmp_path, file, old, new, message):
     ("rows", "message"),
     [
         ("populaton,,A,,,0.3,0.01", "Did you mean 'population'"),
-        ("population,,Z,,,0.3,0.01", "line 2: location 'Z' is not in the locations table"),
+        ("population,,Z,,,0.3,0.01", "line 2: location 'Z' is not in the model"),
         ("job_to_job,,,A,,0.3,0.01", "line 2: fill in series, or location, or origin and destination"),
         ("population,,A,,,0.3,", "line 2: std_error is missing"),
         ("sd,output,,,,0.3,", "line 2: std_error is missing"),
         ("sd,unemployment_3,,,,0.3,0.1", "Add 3 to simulate.duration_thresholds"),
         ("corr_output,output,,,,1,0.1", "always 1"),
-        ("welfare,,,,,1,0.1\nwelfare,,,,,2,0.1", "line 3: welfare is listed twice"),
+        ("welfare,,,,,1,0.1\nwelfare,,,,,2,0.1", "line 3: welfare already has a target"),
     ],
 )
 def test_bad_targets_are_named(tmp_path, rows, message):
@@ -94,7 +96,9 @@ def test_each_target_picks_its_own_cell_whatever_the_order_of_rows(tmp_path):
     tables = {name: np.random.default_rng(0).random(shape) for name, shape in shapes.items()}
     wanted = {"vacancies": tables["aggregates"][2], "job_to_job[C, A]": tables["flows"][1, 2, 0]}
     wanted |= {"mean_skill[B]": tables["locations"][2, 1], "sd[vacancies]": tables["moments"][1, 2]}
-    assert dict(zip(estimator.targets.moments.names, estimator.predict.pick(tables).tolist(), strict=True)) == wanted
+    columns = {"aggregates": AGGREGATES, "flows": FLOWS, "locations": LOCATIONS, "moments": STATISTICS}
+    picked = estimator.predict.select({name: dict(zip(columns[name], x, strict=True)) for name, x in tables.items()})
+    assert dict(zip(estimator.targets.moments.names, picked.tolist(), strict=True)) == wanted
 
 
 def test_identifiers_stay_text_and_a_scenario_can_price_one_pair_without_a_moves_table(tmp_path):
@@ -110,5 +114,5 @@ def test_identifiers_stay_text_and_a_scenario_can_price_one_pair_without_a_moves
 def test_the_constructor_checks_names_and_shapes(cities):
     with pytest.raises(jaxsearch.InputError, match="Did you mean 'amenity'"):
         cities(amenty=1)
-    with pytest.raises(jaxsearch.InputError, match=r"amenity has the shape \(3,\)"):
+    with pytest.raises(jaxsearch.InputError, match=r"amenity has shape \(3,\)"):
         cities(amenity=[1, 2, 3])

@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from jaxsearch.models.core.estimation.targets import Target
 from jaxsearch.models.sorting.estimation.noise import Noise
-from jaxsearch.models.sorting.estimation.targets import Target
-from jaxsearch.models.sorting.solve.poaching import Poaching
+from jaxsearch.models.sorting.poaching import Poaching
 from jaxsearch.numerics.solvers.relaxation import relax
 from jaxsearch.numerics.trend import hp_cycle
 from tests.baselines.sorting import Economy, moments
@@ -61,7 +61,7 @@ def test_the_noise_adds_that_of_the_simulation_and_its_draws_have_that_covarianc
     random = np.random.default_rng(0)
     histories = random.multivariate_normal([1, 1], [[4, 3], [3, 9]], 500)
     kinds = [("locations", 0.5), ("moments", np.nan), ("moments", 1.0)]
-    noise = Noise([Target(table, 0, (0,), "", 1.0, error) for table, error in kinds], histories, 4)
+    noise = Noise([Target((), "", table, "", [0], value=1.0, std_error=error) for table, error in kinds], histories, 4)
     one, covariance = np.cov(histories.T), noise.covariance()
     np.testing.assert_allclose(np.diag(covariance), [0.25, 1.25 * one[0, 0], 1 + one[1, 1] / 4])
     draws = np.array([noise.draw(random) for _ in range(4000)])

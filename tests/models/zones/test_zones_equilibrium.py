@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsearch.models.core.model import evaluate_outcomes, solve
-from jaxsearch.models.zones.firms import Firms
+from jaxsearch.models.zones.equations import Firms
 from jaxsearch.models.zones.model import by_person
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.models.zones.simulate import draw_spells

@@ -12,12 +12,12 @@ from jaxsearch.data.tables import read_table
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.estimator import principal_steps
 from jaxsearch.models.core.model import solve
+from jaxsearch.models.zones.equations import implied_productivity
 from jaxsearch.models.zones.evaluation import firm_panel
 from jaxsearch.models.zones.evaluation.agglomeration import at_estimate, estimate_agglomeration
 from jaxsearch.models.zones.evaluation.determinants import determinant_tables, fit_determinants, pair_terms
 from jaxsearch.models.zones.evaluation.multiplier import firm_multiplier
 from jaxsearch.models.zones.evaluation.pre_policy import Earlier, before_and_after, firm_flows
-from jaxsearch.models.zones.flows import implied_productivity
 from jaxsearch.models.zones.settings import Agglomeration, Evaluation, Simulate
 from jaxsearch.models.zones.simulate import draw_firms, firm_choices
 from tests.models.zones.zones_support import case_model, changed, cities

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError
-from jaxsearch.inference.bootstrap import Resampling
+from jaxsearch.inference.bootstrap import Resampling, normal_redraws
 from jaxsearch.inference.moments import MomentEstimate, MomentProblem, Moments, estimate_moments
 from jaxsearch.inference.moments.objective import Opening
 from jaxsearch.inference.moments.weights import Weights
@@ -51,10 +51,10 @@ class Targets:
     """The data's side of an estimation by moments."""
 
     moments: Moments
-    redraw: Callable[[np.random.Generator, Resampling], NDArray]
-    """Returns the moments of one bootstrap sample."""
-    resampling: str
-    review: Callable[[NDArray, Any], tuple[Frames, list[str]]]
+    redraw: Callable[[np.random.Generator, Resampling], NDArray] | None = None
+    """Returns the moments of one bootstrap sample. Without it, they are drawn from their normal law."""
+    resampling: str = "normal redraws of the targets"
+    review: Callable[[NDArray, Any], tuple[Frames, list[str]]] = lambda values, solution: ({}, [])
     """Takes the estimate and its solution. Returns tables of fit in the data's own units, and warnings."""
     advice: str = ""
     """What the model suggests when the optimiser does not converge."""
@@ -73,7 +73,7 @@ class MomentEstimator(SearchEstimator):
         weights = _weight_matrix(table, targets.moments.names) if table else None
         self._problem = MomentProblem(parametrisation, parameters, targets.moments, weights)
         self.space = self._problem.space(self.settings)
-        self._problem.first_weights(self.settings, targets.moments.covariance_at(np.asarray(self.space.start)))
+        self._problem.check_weights(self.settings)
 
     def problem(self, grid_steps: int) -> MomentProblem:
         """Return the problem with the grids refined `grid_steps` times."""
@@ -99,7 +99,11 @@ class MomentEstimator(SearchEstimator):
 
     def redraws(self, arrays: Arrays) -> Callable[[np.random.Generator, Resampling], NDArray]:
         """Return the function that draws the moments of one bootstrap sample."""
-        return self.targets.redraw
+        if self.targets.redraw:
+            return self.targets.redraw
+        moments = self.targets.moments
+        redraw = normal_redraws(moments.values, arrays.get("moment_covariance", np.asarray(moments.covariance)))
+        return lambda generator, _: redraw(generator)
 
     def restored(self, arrays: Arrays) -> Restored:
         weights = Weights(*(jnp.asarray(arrays[name]) for name in ("scale", "linked", "mixing")))
@@ -120,14 +124,9 @@ class MomentEstimator(SearchEstimator):
 def _weight_matrix(table: Table, names: tuple[str, ...]) -> NDArray:
     frame = table.frame
     frame["other"] = frame["other"].fillna(frame["moment"]) if "other" in frame else frame["moment"]
-    rows, columns = (table.codes(side, names, "the moments of this estimation") for side in ("moment", "other"))
-    weight, matrix = frame["weight"].to_numpy(), np.zeros((len(names), len(names)))
-    matrix[rows, columns] = weight
-    matrix[columns, rows] = weight
-    if (uneven := ~np.isclose(matrix[rows, columns], weight)).any():
-        table.fail(int(uneven.argmax()), "this weight differs from that of the same two moments in the other order.")
-    if (negative := (rows == columns) & (weight < 0)).any():
+    matrix = table.to_symmetric("weight", names, "the moments of this estimation")
+    if (negative := ((frame["moment"] == frame["other"]) & (frame["weight"] < 0)).to_numpy()).any():
         table.fail(int(negative.argmax()), "the weight of a moment with itself must be at least 0.")
-    if (absent := ~np.isin(np.arange(len(names)), rows[rows == columns])).any() or not matrix.any():
+    if (absent := np.isnan(np.diag(matrix))).any() or not np.nan_to_num(matrix).any():
         raise InputError(f"{table.origin} has no weight for {names[absent.argmax()]}. List every moment; 0 drops one.")
-    return matrix
+    return np.nan_to_num(matrix)

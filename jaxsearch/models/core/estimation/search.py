@@ -101,10 +101,11 @@ class SearchEstimator(Estimator):
         """Return the model at the starting values."""
         return self._mapping.build(self.space.start)
 
-    def estimate(self) -> tuple[Stage, Arrays]:
+    def estimate(self, start: NDArray | None = None) -> tuple[Stage, Arrays]:
+        """Estimate from the config's starting values, or go on from all the parameters of an earlier search."""
         # The start only has to lead near the estimate, where the grids are checked in earnest.
         steps = _further_steps(self.starting_model(), slack=10)
-        estimate = self.search(steps)
+        estimate = self.search(steps, start)
         while True:
             model = self.parametrisation(steps).build(jnp.asarray(estimate.values))
             # An optimiser also stalls where the grids become too coarse to solve on.

@@ -1,6 +1,5 @@
 """Estimating a user's model: by moments, by simulated moments, by maximum likelihood, or from its posterior."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -13,17 +12,16 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from jaxsearch.errors import ConvergenceError, InputError, suggest
-from jaxsearch.inference.bootstrap import Resampling, normal_redraws
 from jaxsearch.inference.likelihood import LikelihoodSettings
 from jaxsearch.inference.moments import MomentEstimate, MomentProblem
+from jaxsearch.models.core.estimation.fields import FieldSettings, field_parameters, with_fields
 from jaxsearch.models.core.estimation.likelihood import Likelihood, LikelihoodEstimator, Observations
 from jaxsearch.models.core.estimation.moments import MomentEstimator
 from jaxsearch.models.core.estimation.posterior import PosteriorEstimator, PosteriorSettings
-from jaxsearch.models.core.estimation.targets import FieldSettings, field_estimator, field_parameters, with_fields
+from jaxsearch.models.core.estimation.targets import field_estimator
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.own.fields import declared
 from jaxsearch.models.core.own.model import FixedPointModel
-from jaxsearch.models.core.stage import Arrays
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
@@ -105,10 +103,6 @@ class SimulatedMoments(MomentEstimator):
 
     def arrays(self, estimate: MomentEstimate) -> dict[str, Any]:
         return super().arrays(estimate) | {"moment_covariance": estimate.moment_covariance}
-
-    def redraws(self, arrays: Arrays) -> Callable[[np.random.Generator, Resampling], NDArray]:
-        redraw = normal_redraws(self.targets.moments.values, arrays["moment_covariance"])
-        return lambda generator, _: redraw(generator)
 
 
 def _column(model: FixedPointModel, key: str, name: str | None) -> NDArray | None:

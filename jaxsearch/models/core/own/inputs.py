@@ -12,7 +12,6 @@ from pydantic import AfterValidator, ConfigDict, model_validator
 
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import InputError, listing
-from jaxsearch.models.core.estimation.targets import cell_name
 from jaxsearch.models.core.own.checks import order_matters, outcome_axes, program_digest
 from jaxsearch.models.core.own.fields import declared, table_schema
 from jaxsearch.models.core.own.model import OTHER, FixedPointModel, with_pairs
@@ -197,10 +196,7 @@ def _values(
 
 
 def _array(table: Table, name: str, axes: tuple[str, ...], labels: AxisLabels) -> NDArray:
-    array = np.full([len(labels[axis]) for axis in axes], np.nan)
-    places = tuple(table.codes(axis, labels[axis], "[axes] or the other tables") for axis in axes)
-    array[places] = table.frame[name]
-    for cell in np.argwhere(np.isnan(array)):
-        missing = cell_name(name, [labels[axis][i] for axis, i in zip(axes, cell, strict=True)])
-        raise InputError(f"{table.origin} has no row for {missing}. List every combination.")
+    along = {axis: labels[axis] for axis in axes}
+    array = table.to_array(name, along, "[axes] or the other tables")
+    table.require_rows(np.isnan(array), along, f"List {name} for every combination.")
     return array

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
-from jaxsearch.models.core.estimation.targets import cell_name
+from jaxsearch.models.core.estimation.fields import cell_name
 from jaxsearch.models.core.model import Axes, Model, Outcomes
 from jaxsearch.models.core.scenarios.changes import Change, Edits, Name, Selection
 from jaxsearch.models.core.scenarios.jacobian import measure_with_jacobian

@@ -122,9 +122,9 @@ def estimator(inputs: Inputs, model: Hedonic, clusters: NDArray | None) -> tuple
 
 
 class _Estimator(LikelihoodEstimator):
-    def estimate(self) -> tuple[Stage, Arrays]:
+    def estimate(self, start: NDArray | None = None) -> tuple[Stage, Arrays]:
         try:
-            return super().estimate()
+            return super().estimate(start)
         except ConvergenceError:
             # The likelihood was not finite at the start, and the model can say for whom and why.
             solution = solve(model := self.starting_model())

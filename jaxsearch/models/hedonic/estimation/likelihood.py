@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxsearch.models.core.estimation.fields import field_parameters, with_fields
 from jaxsearch.models.core.estimation.likelihood import Likelihood
-from jaxsearch.models.core.estimation.targets import field_parameters, with_fields
 from jaxsearch.models.hedonic.model import Hedonic
 from jaxsearch.models.hedonic.parameters import Household
 from jaxsearch.models.hedonic.settings import Sampling

@@ -10,16 +10,8 @@ from jaxtyping import Array
 from jaxsearch.models.core.model import Outcomes, Solution
 from jaxsearch.models.lifecycle import accounts, equations, outcomes
 from jaxsearch.models.lifecycle.accounts import Census
-from jaxsearch.models.lifecycle.equations import BalanceSheet, Terms
-from jaxsearch.models.lifecycle.households import (
-    ByAgeAndState,
-    Policy,
-    advance,
-    cash_at,
-    decide,
-    draw_status,
-    plan_life,
-)
+from jaxsearch.models.lifecycle.equations import BalanceSheet, Policy, Terms, cash_at, decide
+from jaxsearch.models.lifecycle.households import ByAgeAndState, advance, draw_status, plan_life
 from jaxsearch.models.lifecycle.parameters import Parameters, Scalar, Unknowns
 from jaxsearch.models.lifecycle.solve import (
     LifecycleSolution,
@@ -125,7 +117,7 @@ def _periods(model: Parameters, past: _Past, final_values: ByAgeAndState, unknow
             (ages, cash_at(model, terms), policies, arriving),
         )
         census = accounts.take_census(model, now, chosen)
-        period = add_up(model, now, terms, policies, census, flows, accounts.settle(model, last, terms.opening))
+        period = add_up(model, now, terms, policies, census, flows, accounts.bequeath(model, last, terms.opening))
         surplus = period.budget.federal_surplus + _windfall(model, past, date, now, terms, period)
         return (census, _age_by_one(terms, chosen)), period._replace(
             budget=period.budget._replace(federal_surplus=surplus)
@@ -150,7 +142,7 @@ def _update(model: Parameters, past: _Past, unknowns: Unknowns, terms: Terms, pe
 def _totals(model: Parameters, past: _Past, unknowns: Unknowns, terms: Terms, periods: Period) -> Outcomes:
     summary = jax.vmap(lambda *date: outcomes.summary(model, *date))(unknowns, terms, periods)
     totals = jax.vmap(lambda *date: outcomes.aggregates(model, *date))(unknowns, terms, periods)
-    saved = jax.vmap(lambda census, sheet: accounts.assets(model, accounts.settle(model, census, sheet), sheet))(
+    saved = jax.vmap(lambda census, sheet: accounts.assets(model, accounts.bequeath(model, census, sheet), sheet))(
         periods.census, terms.closing
     )
     # The stationary gap charges depreciation and interest alone. On a path, the stock of assets also changes.

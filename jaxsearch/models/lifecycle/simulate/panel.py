@@ -9,8 +9,8 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.models.lifecycle import equations
-from jaxsearch.models.lifecycle.equations import Terms
-from jaxsearch.models.lifecycle.households import Policy, cash_at, plan_life
+from jaxsearch.models.lifecycle.equations import Policy, Terms, cash_at
+from jaxsearch.models.lifecycle.households import plan_life
 from jaxsearch.models.lifecycle.parameters import Parameters, Unknowns
 from jaxsearch.models.lifecycle.solve import LifecycleSolution
 from jaxsearch.programs import jit

@@ -11,6 +11,7 @@ from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
 from jaxsearch.models.mobility.solve.bellman import Bellman
 from jaxsearch.models.mobility.solve.grid import Offers, OnGrid
 from jaxsearch.numerics.interpolation import Cubics
+from jaxsearch.numerics.norms import max_norm
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point, iterate
 
 Unknowns = Float[Array, "2 city"]
@@ -103,7 +104,7 @@ def _solve_jointly(model: Parameters, offers: Offers, initial_wage: OnGrid) -> F
                 max_iterations=numerics.max_iterations,
             )
             step = newton_step(bellman, inner.value, unknowns)
-            residual = jnp.maximum(jnp.max(jnp.abs(step)), inner.residual) + 0 * (step.sum() + inner.residual)
+            residual = max_norm(jnp.append(step, inner.residual))
             length = jnp.maximum(jnp.max(jnp.abs(step[0])), jnp.ptp(step[1]))
             following = unknowns + step * jnp.minimum(1.0, _LONGEST_STEP / length)
             value = (inner.value, unknowns, following)

@@ -10,13 +10,21 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxsearch.models.sorting.dynamics.shocks import shock_chain
-from jaxsearch.models.sorting.entry import Entry
-from jaxsearch.models.sorting.market import Rules, relocate, run_period
+from jaxsearch.models.sorting.equations import (
+    TINY,
+    Entry,
+    Payoffs,
+    Rules,
+    direct_search,
+    local_conditions,
+    payoffs,
+    relocate,
+    run_period,
+)
 from jaxsearch.models.sorting.outcomes import ratio, root
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.solve.poaching import Poaching, job_values
+from jaxsearch.models.sorting.poaching import Poaching, job_values
 from jaxsearch.models.sorting.solve.steady_state import SteadyState, steady_rules
-from jaxsearch.models.sorting.values import TINY, Payoffs, direct_search, local_conditions, payoffs
 from jaxsearch.numerics.ladder import ramp
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point
 from jaxsearch.numerics.trend import hp_cycle

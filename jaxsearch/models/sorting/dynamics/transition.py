@@ -6,11 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxsearch.models.sorting.market import decide, run_period
+from jaxsearch.models.sorting.equations import Shares, decide, direct_search, local_conditions, payoffs, run_period
 from jaxsearch.models.sorting.outcomes import location_stocks
 from jaxsearch.models.sorting.parameters import Parameters
 from jaxsearch.models.sorting.solve.steady_state import SteadyState
-from jaxsearch.models.sorting.values import Shares, direct_search, local_conditions, payoffs
 from jaxsearch.numerics.ladder import ramp
 from jaxsearch.numerics.solvers.fixed_point import fixed_point
 

@@ -1,8 +1,9 @@
 """Estimating the sorting model by simulated moments."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, cast
+from functools import cached_property, partial
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -16,8 +17,12 @@ from jaxsearch.errors import ConvergenceError, InputError
 from jaxsearch.inference.bootstrap import Resampling
 from jaxsearch.inference.moments import MomentProblem, Moments, estimate_moments
 from jaxsearch.inference.parameters import Parameter, family
-from jaxsearch.models.core.estimation.moments import MomentEstimator, Parametrisation, Targets
-from jaxsearch.models.core.estimation.targets import field_parameters, with_fields
+from jaxsearch.models.core.estimation.fields import field_parameters, with_fields
+from jaxsearch.models.core.estimation.moments import MomentEstimator, Targets
+from jaxsearch.models.core.estimation.targets import (
+    FieldMoments,
+    Selection,
+)
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.core.study import Inputs
@@ -25,9 +30,8 @@ from jaxsearch.models.sorting.dynamics.cycle import STATISTICS, Sampling, simula
 from jaxsearch.models.sorting.dynamics.shocks import draw_histories
 from jaxsearch.models.sorting.dynamics.stages import run_cycle
 from jaxsearch.models.sorting.estimation.noise import Noise
-from jaxsearch.models.sorting.estimation.targets import Target, positions, read_targets
+from jaxsearch.models.sorting.estimation.targets import sorting_targets
 from jaxsearch.models.sorting.model import Sorting
-from jaxsearch.models.sorting.outcomes import AGGREGATES, FLOWS, LOCATIONS
 from jaxsearch.models.sorting.parameters import TECHNOLOGY
 from jaxsearch.models.sorting.solve.steady_state import SteadyState
 from jaxsearch.programs import jit
@@ -40,13 +44,10 @@ _NOT_ESTIMABLE = {
 _HISTORIES_AT_ONCE = 20
 
 
-class SortingMoments(Parametrisation):
+class SortingMoments(FieldMoments):
     """The targets as a function of the free parameters, along fixed paths of the shock."""
 
     template: Sorting
-    fields: tuple[str, ...] = eqx.field(static=True)
-    picks: dict[str, Int[Array, " target"]]
-    """For each table with targets, their places in it."""
     states: Int[Array, "history period"] | None
     sampling: Sampling | None
 
@@ -56,20 +57,18 @@ class SortingMoments(Parametrisation):
 
     @jit
     def build(self, parameters: Float[Array, " parameter"]) -> Sorting:
-        return cast(Sorting, with_fields(self.template, self.fields, parameters))
+        return with_fields(self.template, self.fields, parameters)
 
-    def moments(self, model: Sorting, solution: SteadyState) -> Float[Array, " moment"]:
-        tables = {}
-        if self.picks.keys() - {"moments"}:
-            tables = {name: jnp.stack(table.values) for name, table in model.outcomes(solution).items()}
-        if "moments" in self.picks:
+    def tables(self, model: Sorting, solution: SteadyState) -> Mapping[str, Any]:
+        tables: dict[str, Any] = model.outcomes(solution) if self.select.tables - {"moments"} else {}
+        if "moments" in self.select.tables:
             assert self.states is not None and self.sampling is not None
-            tables["moments"] = simulate(model, solution, self.states, self.sampling).moments.mean(axis=0).T
-        return self.pick(tables)
+            tables["moments"] = _by_statistic(simulate(model, solution, self.states, self.sampling).moments.mean(0))
+        return tables
 
-    def pick(self, tables: dict[str, Any]) -> Array:
-        """Return the targets' entries of some tables, whose first axis is the column."""
-        return jnp.concatenate([tables[name].ravel()[places] for name, places in sorted(self.picks.items())])
+
+def _by_statistic(moments: Float[Any, "series statistic"]) -> dict[str, Any]:
+    return dict(zip(STATISTICS, moments.T, strict=True))
 
 
 def _free_parameters(model: Sorting, names: Sequence[str]) -> tuple[tuple[str, ...], list[Parameter]]:
@@ -88,50 +87,45 @@ class SortingEstimator(MomentEstimator):
 
     def __init__(self, inputs: Inputs, model: Sorting, sampling: Sampling | None, states: NDArray | None) -> None:
         self.config, settings = inputs.config, inputs.config.estimate
-        self.rows: list[Target] = read_targets(inputs, model.locations, sampling, drawn=states is None)
+        self.rows = sorting_targets(inputs, model.locations, sampling, drawn=states is None)
         widths = [*settings.smoothing_path, inputs.config.numerics.smoothing]
         if (np.diff(widths) >= 0).any():
             raise InputError("estimate.smoothing_path must fall, and stay above numerics.smoothing, where it ends.")
-        count = len(model.locations)
-        shapes = {"aggregates": (len(AGGREGATES),), "locations": (len(LOCATIONS), count)}
-        shapes |= {
-            "flows": (len(FLOWS), count, count),
-            "moments": (len(STATISTICS), len((sampling or Sampling()).names)),
-        }
-        picks = {name: positions(self.rows, name, shapes[name]) for name in {row.table for row in self.rows}}
-        self.drawn = "moments" in picks and states is None
+        self.drawn = states is None and any(row.table == "moments" for row in self.rows)
         fields, parameters = _free_parameters(model, settings.free)
         paths = None if states is None else jnp.asarray(states[None])
-        self.predict = SortingMoments(model, fields, {k: jnp.asarray(v) for k, v in picks.items()}, paths, sampling)
-        # The real covariance takes a simulation, and checking a config solves nothing.
         names, values = tuple(row.name for row in self.rows), np.array([row.value for row in self.rows])
-        unweighted = Moments(names, values, np.eye(len(names)))
-        how = (
-            "resampling simulated histories, for the data and for the simulation"
-            if self.drawn
-            else "redrawing the targets"
+        histories = "resampling simulated histories, for the data and for the simulation"
+        moments = Moments(names, values, self._covariance)
+        targets = Targets(moments, resampling=histories if self.drawn else "redrawing the targets", review=self._review)
+        super().__init__(
+            inputs, SortingMoments(model, fields, Selection(self.rows), paths, sampling), parameters, targets
         )
-        targets = Targets(unweighted, lambda *_: values, how, self._review)
-        super().__init__(inputs, self.predict, parameters, targets)
         self._noises: dict[bytes, Noise] = {}
 
-    def parametrisation(self, grid_steps: int) -> SortingMoments:
-        """Return the parametrisation, with its histories drawn."""
-        if self.predict.states is None and self.drawn:
-            paths = self._histories(range(self.settings.simulations))
-            self.predict = replace(self.predict, states=jnp.asarray(paths))
-        return self.predict
+    @cached_property
+    def predict(self) -> SortingMoments:
+        """The parametrisation with its histories drawn, which checking a config does not need."""
+        if not self.drawn:
+            return self._mapping
+        return replace(self._mapping, states=jnp.asarray(self._histories(range(self.settings.simulations))))
+
+    def parametrisation(self, grid_steps: int, smoothing: float | None = None) -> SortingMoments:
+        """Return the parametrisation, at the config's smoothing or at another. Its grids are never refined."""
+        if smoothing is None:
+            return self.predict
+        return replace(self.predict, template=self.predict.template.with_smoothing(smoothing))
+
+    def _covariance(self, values: NDArray, smoothing: float | None = None) -> NDArray:
+        return self.noise(self.parametrisation(0, smoothing), values).covariance()
 
     def _histories(self, numbers: range) -> NDArray:
-        return draw_histories(self.predict.template, self.config.simulate.periods, self.config.simulate.seed, numbers)
+        return draw_histories(self._mapping.template, self.config.simulate.periods, self.config.simulate.seed, numbers)
 
     def problem(self, grid_steps: int, smoothing: float | None = None) -> MomentProblem:
         """Return the problem, at the config's smoothing or at another."""
-        predict = self.parametrisation(0)
-        if smoothing is not None:
-            predict = replace(predict, template=predict.template.with_smoothing(smoothing))
-        moments = replace(self.targets.moments, covariance=lambda values: self.noise(predict, values).covariance())
-        return replace(super().problem(0), predict=predict, moments=moments)
+        moments = replace(self.targets.moments, covariance=partial(self._covariance, smoothing=smoothing))
+        return replace(self._problem, predict=self.parametrisation(0, smoothing), moments=moments)
 
     def noise(self, predict: SortingMoments, values: NDArray) -> Noise:
         """Simulate the noise at some parameters, in histories other than those that the model's moments average."""
@@ -147,10 +141,11 @@ class SortingEstimator(MomentEstimator):
             starts = range(first, first + self.settings.noise_histories, _HISTORIES_AT_ONCE)
             batches = (self._histories(range(start, start + _HISTORIES_AT_ONCE)) for start in starts)
             found = np.concatenate([run_cycle(model, solution, paths, predict.sampling).moments for paths in batches])
-            found = found[: self.settings.noise_histories].swapaxes(1, 2)
-            histories = found.reshape(len(found), -1)[:, np.asarray(predict.picks["moments"])]
+            cyclical = [row for row in self.rows if row.table == "moments"]
+            series, statistics = zip(*((row.cells[0], STATISTICS.index(row.column)) for row in cyclical), strict=True)
+            histories = found[: self.settings.noise_histories, series, statistics]
             if not (defined := np.isfinite(histories).all(axis=0)).all():
-                name = [row.name for row in self.rows if row.table == "moments"][defined.argmin()]
+                name = cyclical[defined.argmin()].name
                 raise ConvergenceError(
                     f"{name} is undefined in some histories, where its series is constant or reaches 0. Remove that "
                     "target, or start from other values."
@@ -158,19 +153,15 @@ class SortingEstimator(MomentEstimator):
             self._noises[key] = Noise(self.rows, histories, first)
         return self._noises[key]
 
-    def estimate(self) -> tuple[Stage, Arrays]:
-        legs, given = [], self.settings
-        for width in given.smoothing_path:
+    def estimate(self, start: NDArray | None = None) -> tuple[Stage, Arrays]:
+        legs = []
+        for width in self.settings.smoothing_path:
             progress.say(f"  smoothing {width:g}")
-            found = estimate_moments(self.problem(0, width), self.settings)
-            legs.append(
-                found.parameters()[["parameter", "estimate"]].assign(smoothing=width, converged=found.converged)
-            )
-            start = dict(zip(self.space.free_names, found.values[np.asarray(self.space.free)].tolist(), strict=True))
-            self.settings = given.model_copy(update={"start": start, "starts": 1})
-        stage, arrays = super().estimate()
-        self.settings, estimates = given, stage.tables["estimates"]
-        estimates["start"] = np.asarray(self.space.start)
+            found = estimate_moments(self.problem(0, width), self.settings, start)
+            start, table = found.values, found.parameters()[["parameter", "estimate"]]
+            legs.append(table.assign(smoothing=width, converged=found.converged))
+        stage, arrays = super().estimate(start)
+        estimates = stage.tables["estimates"]
         if legs:
             last = {"smoothing": self.config.numerics.smoothing, "converged": not stage.failure}
             legs.append(estimates[["parameter", "estimate"]].assign(**last))
@@ -193,15 +184,12 @@ class SortingEstimator(MomentEstimator):
             return {}, [
                 "At the estimate no steady state was found with numerics.smoothing = 0, so that fit is missing."
             ]
-        tables = {}
-        if predict.picks.keys() - {"moments"}:
-            tables = {name: np.stack(table.values) for name, table in evaluate_outcomes(model, solution).items()}
-        if "moments" in predict.picks:
-            tables["moments"] = np.mean(
-                np.asarray(run_cycle(model, solution, predict.states, predict.sampling).moments), axis=0
-            ).T
+        tables: dict[str, Any] = evaluate_outcomes(model, solution) if predict.select.tables - {"moments"} else {}
+        if "moments" in predict.select.tables:
+            cycle = run_cycle(model, solution, predict.states, predict.sampling)
+            tables["moments"] = _by_statistic(np.mean(np.asarray(cycle.moments), axis=0))
         moments = self.targets.moments
-        fit = {"moment": moments.names, "data": moments.values, "model": np.asarray(predict.pick(tables))}
+        fit = {"moment": moments.names, "data": moments.values, "model": np.asarray(predict.select(tables))}
         return {"unsmoothed_fit": pd.DataFrame(fit)}, []
 
     def redraws(self, arrays: Arrays) -> Callable[[np.random.Generator, Resampling], NDArray]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxsearch.models.sorting.estimation.targets import Target
+from jaxsearch.models.core.estimation.targets import Target
 
 
 @dataclass(frozen=True)

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsearch.models.sorting.market import Rules, relocate, run_period
+from jaxsearch.models.sorting.equations import TINY, Rules, Shares, relocate, run_period
 from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.solve.poaching import Cells
-from jaxsearch.models.sorting.values import TINY, Shares, apply_inverse
+from jaxsearch.models.sorting.poaching import Cells
+from jaxsearch.models.sorting.solve.values import apply_inverse
 
 # One over the periods that a step covers. It is not 0, so that locations that nobody leaves keep their workers.
 DECAY = 1e-5

@@ -8,21 +8,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxsearch.models.core.model import Solution
-from jaxsearch.models.sorting.market import Rules, decide
-from jaxsearch.models.sorting.parameters import Parameters
-from jaxsearch.models.sorting.solve.distribution import DECAY, long_step
-from jaxsearch.models.sorting.solve.poaching import Cells
-from jaxsearch.models.sorting.values import (
+from jaxsearch.models.sorting.equations import (
     Conditions,
     Payoffs,
+    Rules,
     Shares,
+    decide,
     direct_search,
-    improve_value,
     local_conditions,
     payoffs,
-    steady_surplus,
     value_level,
 )
+from jaxsearch.models.sorting.parameters import Parameters
+from jaxsearch.models.sorting.poaching import Cells
+from jaxsearch.models.sorting.solve.distribution import DECAY, long_step
+from jaxsearch.models.sorting.solve.values import improve_value, steady_surplus
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point, iterate
 from jaxsearch.numerics.solvers.relaxation import STALLED, Relaxed, relax
 

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
+from jaxsearch.models.zones.equations import ByJob, Cell
 from jaxsearch.models.zones.estimation.likelihood import ByPerson
 from jaxsearch.models.zones.estimation.spells import Spells
-from jaxsearch.models.zones.flows import ByJob, Cell, steady_state
 from jaxsearch.models.zones.parameters import Parameters, shares
+from jaxsearch.models.zones.solve.flows import steady_state
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point
 
 

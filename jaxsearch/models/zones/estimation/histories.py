@@ -12,8 +12,8 @@ from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT, Bounds
 from jaxsearch.data.tables import Column, Schema, Table
 from jaxsearch.errors import listing
 from jaxsearch.models.zones.estimation.spells import FROM_JOB, FROM_UNEMPLOYMENT, Spells
-from jaxsearch.models.zones.flows import Workers
 from jaxsearch.models.zones.parameters import LOCATIONS, STATUSES, Parameters
+from jaxsearch.models.zones.solve.flows import Workers
 
 EXITS = ("job", "layoff", "left", "censored")
 _OPTIONAL: dict[str, Any] = {"required": False, "blank": True}

@@ -5,9 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxsearch.models.zones.equations import beats
 from jaxsearch.models.zones.estimation.spells import Episodes, Spells
-from jaxsearch.models.zones.flows import Workers, beats
 from jaxsearch.models.zones.parameters import Parameters, shares
+from jaxsearch.models.zones.solve.flows import Workers
 
 # Stands for the log of zero, so that a history that one skill cannot have keeps finite derivatives.
 IMPOSSIBLE = -1e100

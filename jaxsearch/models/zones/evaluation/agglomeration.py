@@ -25,14 +25,15 @@ from jaxsearch.models.core.estimator import ModelFit
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.core.solve_cache import solved
 from jaxsearch.models.core.stage import Stage
+from jaxsearch.models.zones.equations import Firms, implied_productivity
 from jaxsearch.models.zones.estimation.likelihood import safe_log
 from jaxsearch.models.zones.estimation.parametrisation import block_scores
 from jaxsearch.models.zones.evaluation.firm_panel import UNSEEN_REGIME, FirmPanel, Years
-from jaxsearch.models.zones.firms import Firms, choose_by_type
-from jaxsearch.models.zones.flows import each_cell, implied_productivity
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Agglomeration
+from jaxsearch.models.zones.solve.firms import choose_by_type
+from jaxsearch.models.zones.solve.flows import each_cell
 
 # A standard error in logs beyond which the response to the workers' rates is far from linear.
 _LINEAR = 0.5

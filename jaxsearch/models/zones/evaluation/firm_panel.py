@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, UNIT
 from jaxsearch.data.tables import Column, Schema, Table
-from jaxsearch.models.zones.firms import CLAIMS, TAXES
+from jaxsearch.models.zones.equations import CLAIMS, TAXES
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.models.zones.parameters import LOCATIONS
 

@@ -8,23 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxsearch.models.zones.firms import Firms, choose_by_type, log_postings
-from jaxsearch.models.zones.flows import ByJob, Cell, steady_state
+from jaxsearch.models.zones.equations import ByJob, Cell, Industry, at_choices
 from jaxsearch.models.zones.parameters import Parameters
+from jaxsearch.models.zones.solve.firms import choose_by_type
+from jaxsearch.models.zones.solve.flows import steady_state
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point, iterate
 
 _DAMPING, _PLAIN_PASSES, _MEMORY, _REACH = 0.3, 5, 20, 0.3
 _STRIDE, _MOST_ATTEMPTS = np.log(3.0), 16
-
-
-class Industry(NamedTuple):
-    """The firms of one skill in one market."""
-
-    productivity: Array
-    mass: Array
-    agglomeration: Array
-    reference: Array
-    """The numbers of firms at which the table's offer rates hold."""
 
 
 class _Path(NamedTuple):
@@ -35,14 +26,6 @@ class _Path(NamedTuple):
     trying: Array
     stride: Array
     attempts: Array
-
-
-def at_choices(p: Parameters, cell: Cell, industry: Industry, choices: Firms) -> tuple[Cell, ByJob, Array]:
-    """Turn the firms' choices into the workers' cell, f and N."""
-    postings = log_postings(choices, industry.mass)
-    log_firms = jax.nn.logsumexp(postings, axis=1)
-    boost = jnp.append(jnp.exp(p.firm_elasticity * (log_firms - jnp.log(industry.reference))), 1.0)
-    return cell._replace(offer_rate=cell.offer_rate * boost[:, None]), jax.nn.softmax(postings), jnp.exp(log_firms)
 
 
 def solve_sizes(p: Parameters, cell: Cell, industry: Industry) -> FixedPoint:
