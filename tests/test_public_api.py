@@ -1,6 +1,7 @@
 """What released programs, configs and results rely on."""
 
 import inspect
+import re
 import shutil
 import subprocess
 import sys
@@ -16,9 +17,10 @@ from tests.support import ROOT
 
 def test_every_public_name_resolves_and_is_documented():
     pages = "".join(page.read_text() for page in ROOT.glob("docs/*.md"))
-    assert [
-        name for name in jaxsearch.__all__ if not inspect.getdoc(getattr(jaxsearch, name)) or name not in pages
-    ] == []
+    as_code = re.findall(r"(?<=`)\w+(?=[`(])|(?<=jaxsearch\.)\w+|(?<=from jaxsearch import ).*", pages)
+    documented = set(re.findall(r"\w+", " ".join(as_code)))
+    assert [name for name in jaxsearch.__all__ if not inspect.getdoc(getattr(jaxsearch, name))] == []
+    assert sorted(set(jaxsearch.__all__) - documented) == []
 
 
 def test_the_public_surface_is_the_pinned_one():

@@ -41,6 +41,18 @@ def beside_truth(results, truth):
     return table.assign(z=(table["estimate"] - table["truth"]) / table["std_error"])
 
 
+@pytest.mark.accuracy
+def test_a_small_sample_recovers_the_rates_by_maximum_likelihood(tmp_path):
+    truth = cities(1, bins=4)
+    tables = sample(truth, (1500, 1500)) | model_tables(truth)
+    del tables["moves"]
+    tables["skills"]["job_destruction"] *= 1.5
+    results = run_tables(tmp_path, tables, "[numerics]\nwage_bins = 4\n[estimate]\n[intervals]\ntables = []")
+    table = beside_truth(results, truth)
+    assert len(table) == 18 and table["z"].abs().max() < 3.5
+    assert (table["std_error"] < 0.15 * table["truth"]).filter(like="job_destruction").all()
+
+
 def test_intervals_cover_with_latent_skills_and_fitted_offers(tmp_path):
     truth = cities(8)
     tables = sample(truth, (2500, 2500), latent_share=0.7, missing_wage_share=0.1)
@@ -103,7 +115,9 @@ def test_the_example_runs(tmp_path):
     tables = jaxsearch.run(ROOT / "configs/zones/example/config.toml", tmp_path, progress=False).tables
     change = tables["no_policy/aggregates_change"].iloc[0]
     assert change["zone_firms"] < 0 and change["relief_cost"] == pytest.approx(-tables["aggregates"]["relief_cost"][0])
-    assert tables["decomposition"]["share"].sum() == pytest.approx(1)
+    rates, fitted = np.log(tables["additive_fit"][["offer_rate", "fitted"]].to_numpy().T)
+    explained = tables["decomposition"].query("term != 'residual'")["share"].sum()
+    assert explained == pytest.approx(np.cov(rates, fitted)[0, 1] / rates.var(ddof=1))
     assert (tables["before_after"]["status"] != "not settled").all()
 
 
