@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt --editable
 
-.PHONY: example test test-docs test-slow lint benchmark
+.PHONY: example test test-accuracy test-docs test-slow lint benchmark
 
 example: $(VENV)/.core
 	$(BIN)/jaxsearch run configs/mobility/example/config.toml --out results/example
 
 test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+
+test-accuracy: $(VENV)/.dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 -m accuracy
 
 test-docs: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses 2 -m docs

@@ -4,11 +4,8 @@ import jaxsearch
 from tests.support import assert_case_matches, copy_case
 
 
-@pytest.mark.parametrize(
-    "name",
-    # The derivative in lifecycle-policies takes as long to compile as all the other default tests take to run.
-    ["lifecycle-stationary", "lifecycle-open", pytest.param("lifecycle-policies", marks=pytest.mark.slow)],
-)
+# The derivative in lifecycle-policies takes long to compile, so that case is left to `make test-accuracy`.
+@pytest.mark.parametrize("name", ["lifecycle-stationary", "lifecycle-open"])
 def test_reference_case(name, tmp_path):
     assert_case_matches(name, tmp_path)
 

@@ -222,6 +222,7 @@ def test_simulated_workers_fill_the_locations_as_the_masses_do():
 
 
 @pytest.mark.slow
+@pytest.mark.accuracy
 def test_gradients_in_both_modes_match_differences_and_batches_match_single_solves(cities):
     model = cities()
 
