@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.inference.linear.wild import WildBootstrap, wild_weights
-from jaxsearch.models.border.sample import Sample, build_sample, retained_pairs
+from jaxsearch.models.border.equations import Sample, build_sample, retained_pairs
 from jaxsearch.models.border.settings import Specification
 from jaxsearch.prepare.lodes.od import read_od
 from jaxsearch.prepare.synthetic.border import synthetic_border

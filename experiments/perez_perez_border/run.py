@@ -12,8 +12,8 @@ from experiments.perez_perez_border.example import write_tables
 from jaxsearch.files import write_whole
 from jaxsearch.inference.linear.regression import Effect, regress
 from jaxsearch.inference.linear.wild import WildBootstrap, wild_weights
+from jaxsearch.models.border.equations import build_sample, retained_pairs
 from jaxsearch.models.border.inputs import BorderData
-from jaxsearch.models.border.sample import build_sample, retained_pairs
 from jaxsearch.models.border.settings import Params, Specification
 from jaxsearch.prepare.publishers.adjacency import read_adjacency
 from jaxsearch.prepare.publishers.laus import read_laus

@@ -13,7 +13,7 @@ from jaxsearch.errors import listing
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication
 from jaxsearch.inference.linear.regression import Regression
 from jaxsearch.inference.linear.wild import PIECES, WildBootstrap, wild_weights
-from jaxsearch.models.border.sample import Sample
+from jaxsearch.models.border.equations import Sample
 from jaxsearch.models.core.estimator import Estimator, Fit, Replicated, Resampler
 from jaxsearch.models.core.stage import Arrays, Frames, Stage
 

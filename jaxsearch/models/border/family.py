@@ -2,9 +2,9 @@
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.border import report
+from jaxsearch.models.border.equations import build_sample, retained_pairs
 from jaxsearch.models.border.estimation import BorderEstimator
 from jaxsearch.models.border.inputs import SCHEMAS, read_data
-from jaxsearch.models.border.sample import build_sample, retained_pairs
 from jaxsearch.models.border.settings import Estimate, Params
 from jaxsearch.models.core.family import Family
 from jaxsearch.models.core.study import Inputs, RegressionStudy, Study

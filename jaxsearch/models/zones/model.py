@@ -17,12 +17,12 @@ from jaxsearch.models.zones.estimation import likelihood
 from jaxsearch.models.zones.estimation.earnings import invert_earnings, kernel_earnings
 from jaxsearch.models.zones.estimation.histories import explain_impossible
 from jaxsearch.models.zones.parameters import Parameters, shares
-from jaxsearch.programs import jit
 from jaxsearch.models.zones.solve.firms import choose_by_type
 from jaxsearch.models.zones.solve.flows import Workers, each_cell, steady_state
 from jaxsearch.models.zones.solve.posting import solve_sizes
 from jaxsearch.models.zones.solve.residence import invert_moves
 from jaxsearch.numerics.norms import max_norm
+from jaxsearch.programs import jit
 
 _CELL = ("market", "skill")
 _LEAK = 0.01

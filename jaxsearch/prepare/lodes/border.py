@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from jaxsearch.errors import InputError, listing
+from jaxsearch.models.border.equations import build_sample, retained_pairs
 from jaxsearch.models.border.inputs import BorderData
-from jaxsearch.models.border.sample import build_sample, retained_pairs
 from jaxsearch.models.border.settings import Params, Specification
 from jaxsearch.prepare.lodes.band import PAIR_INSIDE, RESIDENCE_INSIDE, WORKPLACE_INSIDE
 from jaxsearch.prepare.lodes.counties import FORMER_COUNTIES, PLANNING_REGIONS, vintage_advice

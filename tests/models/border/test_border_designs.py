@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 
 from jaxsearch.inference.linear.regression import regress
 from jaxsearch.inference.linear.wild import WildBootstrap, wild_weights
+from jaxsearch.models.border.equations import build_sample, retained_pairs
 from jaxsearch.models.border.inputs import BorderData
-from jaxsearch.models.border.sample import build_sample, retained_pairs
 from jaxsearch.models.border.settings import DESIGNS, Specification
 from jaxsearch.prepare.synthetic.border import EMPLOYMENT_SHARE_SLOPE, synthetic_border
 
