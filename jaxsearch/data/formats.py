@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import pandas as pd
 
 from jaxsearch.data import containers
@@ -100,7 +101,7 @@ def _open(data: bytes, origin: str, source: Source, wanted: Collection[str], nam
     if engine := _EXCEL_ENGINES.get(kind):
         with _library(origin, kind, engine):
             sheets = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine=engine)
-        return Document(origin, sheets={title: x.set_axis(x.index + 1) for title, x in sheets.items() if len(x)})
+        return Document(origin, sheets={title: _by_line(x) for title, x in sheets.items() if len(x)})
     if kind not in READERS:
         raise _ForeignFormatError(
             f"{origin} is {kind}, which jaxsearch does not read. Get the table from it as a CSV file."
@@ -116,6 +117,12 @@ def _open(data: bytes, origin: str, source: Source, wanted: Collection[str], nam
         if source.member in (None, title)
     }
     return _best_member(documents, origin, wanted, name)
+
+
+def _by_line(sheet: pd.DataFrame) -> pd.DataFrame:
+    """Number a sheet's rows. Excel stores every number as a float, and pandas' integers would hide a rounded code."""
+    as_stored = np.frompyfunc(lambda cell: float(cell) if type(cell) is int and abs(cell) > 2**53 else cell, 1, 1)
+    return pd.DataFrame(as_stored(sheet.to_numpy()), index=sheet.index + 1, dtype=object)
 
 
 def _from_archive(data: bytes, origin: str, source: Source, wanted: Collection[str], name: str) -> Document:

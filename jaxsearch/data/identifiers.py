@@ -15,7 +15,9 @@ from jaxsearch.errors import listing
 logger = logging.getLogger(__name__)
 
 _GUARDED = re.compile(r"'+[=+\-@]")
-_ROUNDED = re.compile(r"\d(?:[.,](\d+))?E\+(\d\d)")
+_EXPONENT = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
+# As spreadsheets export a failed formula or lookup, in several languages, and as SPSS writes a missing value to one.
+_ERROR_CELL = re.compile(r"#(N/?[ADV]|[A-Z][A-Z/0]+[!?])")
 # As R, pandas and databases write them. Nan is a province of Thailand, and None a town in Italy.
 _WRITTEN_BY_SOFTWARE = ("NA", "NaN", "nan", "NULL", "null")
 _PLAIN_WORDS = ("none", "Nan", "nat", "Nat")
@@ -47,7 +49,8 @@ def _flags(texts: Texts, chosen: set[str]) -> NDArray[np.bool_]:
 
 def _markers(texts: Texts, cells: Cells, column: Column, is_key: bool, origin: str, name: str) -> set[str]:
     """Return the markers that mean a missing value in this column, and say how every marker was read."""
-    if not (found := {text for text in texts if text and text.casefold() in MISSING}.difference(_PLAIN_WORDS)):
+    found = {x for x in texts if x and (x.casefold() in MISSING or (x[0] == "#" and _ERROR_CELL.fullmatch(x)))}
+    if not (found := found.difference(_PLAIN_WORDS)):
         return set()
     others = [text for text in texts if text and text not in found]
     among_codes = bool(others) and all(text[0].isdigit() for text in others)
@@ -79,8 +82,11 @@ def _refuse_rounded(texts: Texts, cells: Cells, column: str, raw: Table, name: s
     def rounded(cell: object, text: str | None) -> bool:
         if isinstance(cell, float):
             return abs(cell) > cells.exact_up_to
-        match = _ROUNDED.fullmatch(text) if text and "E+" in text else None
-        return bool(match and len(match[1] or "") < int(match[2]) > 10)
+        if not text or ("+" not in text and not text.endswith(".0")):
+            return False
+        if (match := _EXPONENT.fullmatch(text)) and len(match[1] or "") < int(match[2]) > 10:
+            return True
+        return (number_in(text) or 0) > cells.exact_up_to
 
     if (lost := np.fromiter(map(rounded, cells.values.tolist(), texts), dtype=bool)).any():
         row, text = cells.first(lost)

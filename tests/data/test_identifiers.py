@@ -15,7 +15,7 @@ def read(cells, blank=True, **options):
     return list(read_table(source, Schema((Column("area", "id", blank=blank),)), "panel").frame["area"].fillna(""))
 
 
-@pytest.mark.parametrize("marker", ["NA", ".", "#N/A", "NaN", "NULL", ".b", "<NA>"])
+@pytest.mark.parametrize("marker", ["NA", ".", "#N/A", "NaN", "NULL", ".b", "<NA>", "#REF!", "#NULL!", "#NV"])
 @pytest.mark.parametrize("others", [["01001", "2A004"], ["Paris", "Lyon"]])
 def test_a_marker_is_a_missing_value_and_is_counted(marker, others, caplog):
     assert read([*others, marker, marker]) == [*others, "", ""]
@@ -106,3 +106,19 @@ def test_an_identifier_may_be_made_of_several_columns():
     source = Source(frame, {"area": ["state", "county"]})
     areas = read_table(source, Schema((Column("area", "id", blank=True),)), "panel").frame["area"]
     assert list(areas.fillna("")) == ["1-11", "11-1", "", ""]
+
+
+@pytest.mark.parametrize(
+    "code", ["1.23456789012346e+17", "1.2345678901234568e+17", "1.2345678901234568e+16", "9007199254740994.0"]
+)
+def test_a_long_code_that_r_or_pandas_wrote_as_a_float_is_refused(code):
+    with pytest.raises(InputError, match=r"line 2: area .* too short for its digits"):
+        read(["17", code])
+    assert read(["440070001001000.0", "#6", "C++"]) == ["440070001001000.0", "#6", "C++"]
+
+
+def test_a_long_code_that_excel_stored_as_a_number_is_refused(tmp_path):
+    pytest.importorskip("openpyxl")
+    pd.DataFrame({"area": [440070001001000, 123456789012345678]}).to_excel(tmp_path / "panel.xlsx", index=False)
+    with pytest.raises(InputError, match=r"line 3: area .* too short for its digits"):
+        read_table(tmp_path / "panel.xlsx", Schema((Column("area", "id"),)), "panel")
