@@ -51,6 +51,12 @@ def work(
         Replications(fitted).run(missing, draws, lambda _: None)
 
 
+def _remove_pickles(logs: Path) -> None:
+    """Remove submitit's tasks and answers. One that came with the folder could be taken for a new job's, and run."""
+    for path in logs.glob("*.pkl"):
+        path.unlink(missing_ok=True)
+
+
 def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Draws, done: Callable[[int], object]) -> None:
     """Submit the missing replications and wait for them. Leaving early cancels the jobs."""
     execution, count = config.values.execution, config.values.bootstrap.replications
@@ -60,6 +66,7 @@ def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Draws, done
         (work, config.path.resolve(), folder.resolve(), fingerprint, share.tolist(), config.overrides)
         for share in shares
     ]
+    _remove_pickles(logs)
     jobs, ended = submit(execution, logs, calls), False
     progress.say(f"  submitted {len(jobs)} jobs; their logs are in {logs}")
     try:
@@ -75,9 +82,7 @@ def run_jobs(config: Config, folder: Path, fingerprint: str, chunks: Draws, done
     finally:
         for job in () if ended else unfinished(execution, jobs):
             job.cancel(check=False)
-        # submitit passes its tasks as pickles, which have no place among results.
-        for path in logs.glob("*.pkl"):
-            path.unlink(missing_ok=True)
+        _remove_pickles(logs)
     if missing:
         raise JaxsearchError(
             f"The jobs ended with {len(missing)} of {count} replications undone; see the logs in {logs}. Finished "
