@@ -9,7 +9,9 @@ import pandas as pd
 
 from jaxsearch.bounds import POSITIVE
 from jaxsearch.data.tables import Column, Schema, read_table
-from jaxsearch.prepare.prepared import Prepared, config_text
+from jaxsearch.errors import listing
+from jaxsearch.prepare.prepared import Notes, Prepared, config_text
+from jaxsearch.prepare.publishers.states import STATE_NAMES
 from jaxsearch.prepare.state_files import COMPILED, COMPILED_YEAR, labour_forces
 
 _STATES = Schema(
@@ -60,7 +62,10 @@ def prepare_us_states(folder: Path, year: int | None = None) -> Prepared:
         states, year = read_table(folder / COMPILED, _STATES, "states").frame.set_index("name"), COMPILED_YEAR
     else:
         states, year, _ = labour_forces(folder, year)
-    states = states.rename_axis("location")
+    states, notes = states.rename_axis("location"), Notes([*_NOTES])
+    notes.add("Puerto Rico and the other territories are left out.")
+    if lacking := [name for name in STATE_NAMES if name not in states.index]:
+        notes.warn(f"States without figures for {year} are left out ({len(lacking)}): {listing(lacking, 51)}.")
     force = states["employed"] + states["unemployed"]
     share = force / force.sum()
     values = pd.DataFrame({"population": share, "unemployment_rate": states["unemployed"] / force})
@@ -75,7 +80,8 @@ def prepare_us_states(folder: Path, year: int | None = None) -> Prepared:
     # Only differences in amenities matter.
     estimate = _SETTINGS["estimate"] | {"fixed": {f"amenity[{share.idxmax()}]": 0.0}}
     title = f"The US states in {year}: a calibration to populations and unemployment"
-    return Prepared(tables, config_text("sorting", title, _NOTES, tables, _SETTINGS | {"estimate": estimate}))
+    config = config_text("sorting", title, notes.sentences, tables, _SETTINGS | {"estimate": estimate})
+    return Prepared(tables, config, notes.warnings)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

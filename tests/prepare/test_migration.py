@@ -116,6 +116,36 @@ def test_wages_in_small_units_distances_and_a_choice_of_places_pass_check():
     assert list(pd.read_csv("out/cities.csv")["city"]) == ["02", "04", "2A"]
 
 
+def test_warnings_name_flags_and_those_flags_work(caplog):
+    for name, table in {"movers": long_movers(), "places": PLACES, "wages": WAGES}.items():
+        table.replace({"04": "NA"}).to_csv(f"{name}.csv", index=False)
+    assert "NA" in set(prepare()[0]["cities"]["city"])
+    assert "set --read places.missing=NA." in caplog.text
+    assert "[data]" not in caplog.text
+    with pytest.raises(InputError, match=r"place is missing \('NA'\).*--read places.missing=\."):
+        prepare(FILES + " --read places.missing=NA")
+
+
+def test_movers_with_value_labels_match_by_their_codes():
+    numbered = {code: number for number, code in enumerate(CODES, 1)}
+    ends = {end: lambda rows, end=end: rows[end].map(numbered) for end in ("origin", "destination")}
+    labels = {end: dict(enumerate("ABCD", 1)) for end in ends}
+    long_movers().assign(**ends).to_stata("movers.dta", write_index=False, value_labels=labels)
+    for name, table in {"places": PLACES, "wages": WAGES}.items():
+        table.assign(place=[1, 2, 3, 4]).to_csv(f"{name}.csv", index=False)
+    tables, _ = prepare(FILES.replace("movers.csv", "movers.dta") + " --read movers.value_labels=false")
+    assert hires(tables)["1", "2"] == pytest.approx(0.5 * MOVERS.iloc[0, 1])
+
+
+def test_the_sorting_calibration_counts_a_state_once_and_names_those_it_lacks():
+    laus = pd.DataFrame({"county": ["01000", "01001", "01003", "02013"], "employed": [270, 90, 180, 90]})
+    laus = laus.assign(year=2019, unemployed=laus["employed"] / 9, labor_force=laus["employed"] / 0.9)
+    laus.to_csv("laus.csv", index=False)
+    tables, notes = prepare(". --year 2019", "us-states-sorting")
+    assert_allclose(tables["locations"]["initial_population"], [0.75, 0.25])
+    assert "left out (49): Arizona, Arkansas" in notes
+
+
 def test_30_000_places_are_refused_before_any_pair_is_formed(monkeypatch):
     monkeypatch.setenv("JAXSEARCH_MEMORY_GB", "8")
     codes = np.arange(30_000)

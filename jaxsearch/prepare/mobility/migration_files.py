@@ -1,5 +1,6 @@
 """Reading the movers, the places and the wages of `prepare migration`, under the user's own headers."""
 
+import logging
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, Bounds
+from jaxsearch.data import formats, identifiers
 from jaxsearch.data.formats import cells_of, open_document
 from jaxsearch.data.layout import fold
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
@@ -30,7 +32,7 @@ _FACTS = {
 }
 _NAMES = ["origin", "destination", "movers", "distance_km", "year", "place", "name", "quantile", "wage", *_FACTS]
 _SYNONYMS = {"place": ("city", "state", "statefp"), "name": ("stname",), "labor_force": ("labour_force",)}
-_SETTINGS = ("sheet", "member", "encoding", "decimal", "codes", "missing")
+_SETTINGS = ("sheet", "member", "encoding", "decimal", "codes", "missing", "value_labels")
 _MOST_STATES = 45
 TABLES = ("movers", "places", "wages", "distances")
 
@@ -41,18 +43,35 @@ def quantile_of(header: str) -> float | None:
     return int(match[1]) / 100 if match and int(match[1]) else None
 
 
+def _as_flags(text: str) -> str:
+    table = r'\[data\] (\w+) = \{ file = "...", '
+    text = re.sub(table + r'columns = \{ (\w+) = "(.*?)" \} \}', r"--columns \2=\3", text)
+    text = re.sub(rf'(?:{table})?rows = "(\w+)"(?: \}})?', r"--rows \2", text)
+    return re.sub(
+        table + r'(\w+) = (".*?"|\[.*?\]|false) \}',
+        lambda found: f"--read {found[1]}.{found[2]}=" + re.sub(r"""["'\[\] ]""", "", found[3]),
+        text,
+    )
+
+
+def _reword(record: logging.LogRecord) -> bool:
+    record.msg, record.args = _as_flags(record.getMessage()), ()
+    return True
+
+
 @contextmanager
 def flags_for_settings() -> Iterator[None]:
     """Word the advice of the table reader, which is for configs, as this command's flags."""
+    advisers = (formats.logger, identifiers.logger)
+    for logger in advisers:
+        logger.addFilter(_reword)
     try:
         yield
     except InputError as error:
-        text = re.sub(
-            r'\[data\] \w+ = \{ file = "...", columns = \{ (\w+) = "(.*?)" \} \}', r"--columns \1=\2", str(error)
-        )
-        text = re.sub(r'(\[data\] \w+ = \{ file = "...", )?rows = "(\w+)"( \})?', r"--rows \2", text)
-        text = re.sub(r'\[data\] (\w+) = \{ file = "...", (\w+) = (?:"(.*?)"|\[\]) \}', r"--read \1.\2=\3", text)
-        raise InputError(text) from None
+        raise InputError(_as_flags(str(error))) from None
+    finally:
+        for logger in advisers:
+            logger.removeFilter(_reword)
 
 
 @dataclass(frozen=True)
@@ -86,7 +105,9 @@ class Reader:
         given: dict[str, Any] = {key.partition(".")[2]: x for key, x in self.settings if key.startswith(f"{name}.")}
         if "missing" in given:
             given["missing"] = given["missing"].split(",")
-        return Source(path, **given)
+        if (labels := given.pop("value_labels", "true").casefold()) not in ("true", "false"):
+            raise InputError(f"--read {name}.value_labels is {labels!r}. It must be true or false.")
+        return Source(path, value_labels=labels == "true", **given)
 
     def _present(self, source: Source, name: str) -> dict[str, str]:
         """Return the file's header for each of our columns that it has."""
@@ -98,6 +119,8 @@ class Reader:
         for ours, theirs in [*options, *((x, x) for x in headers if quantile_of(x))]:
             if fold(theirs) in map(fold, headers) and theirs not in found.values():
                 found.setdefault(ours, theirs)
+        if "place" not in found and "name" in found:
+            found["place"] = found.pop("name")
         return found
 
     def _read(self, source: Source, columns: Sequence[Column], key: Sequence[str], name: str) -> Table:
@@ -148,8 +171,6 @@ class Reader:
             return Table(labour_forces([path], self.year).rename_axis("place").reset_index(), path.name)
         source = self._source(path, "places")
         found = self._present(source, "places")
-        if "place" not in found and "name" in found:
-            found["place"] = found.pop("name")
         columns = [_PLACE, *(Column(x, bounds=bounds, blank=True) for x, bounds in _FACTS.items() if x in found)]
         columns += [Column("name", "id", blank=True)] if "name" in found else []
         return self._read(replace(source, columns=found), columns, ["place"], "places")
@@ -160,8 +181,6 @@ class Reader:
         if (oews := occupational_wages(source)) is not None:
             return Table(long_quantiles(oews.drop(columns="mean").rename_axis("place").reset_index()), path.name)
         found = self._present(source, "wages")
-        if "place" not in found and "name" in found:
-            found["place"] = found.pop("name")
         source, key = replace(source, columns=found), ["place"] if "place" in found else []
         wide = [Column(ours, bounds=POSITIVE, blank=True) for ours in found if quantile_of(ours)]
         if wide and "quantile" not in found:

@@ -74,7 +74,7 @@ def _tables(data: StateData, assumed: Assumptions) -> Prepared:
     moves = np.zeros((len(states), len(states)))
     cells = (states.index.get_indexer(data.movers[end]) for end in ("origin", "destination"))
     moves[tuple(cells)] = data.movers["movers"] * assumed.hired_share
-    hires, fix = (states["hires"] * residents_per_job).to_numpy(), "Give hires as a yearly count."
+    hires, fix = (states["hires"] * residents_per_job).to_numpy(), "Lower --hired-share."
     quantiles = pd.DataFrame({percentile / 100: states[f"p{percentile}"] for percentile in PERCENTILES})
     tables = {
         "cities": cities,

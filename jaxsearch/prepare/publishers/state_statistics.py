@@ -32,12 +32,14 @@ def _by_state(frame: pd.DataFrame, column: str) -> pd.DataFrame:
 
 
 def labour_forces(paths: Sequence[Path], year: int) -> pd.DataFrame:
-    """Return `employed` and `unemployed`, summed over the counties of LAUS."""
+    """Return `employed` and `unemployed`, summed over the counties of LAUS unless the state has a row."""
     laus = read_laus(paths)
     if (rows := laus[laus["year"] == year]).empty:
         held = listing(map(str, sorted(set(laus["year"]))), 20)
         raise InputError(f"The LAUS files have no rows for {year}, only for {held}. Add laucnty{year % 100:02}.xlsx.")
-    rows = _by_state(rows.assign(state=rows["county"].str[:2]), "state")
+    state, whole = rows["county"].str[:2], rows["county"].str.endswith("000")
+    # Some compilations list each state's total beside its counties.
+    rows = _by_state(rows.assign(state=state)[whole | ~state.isin(state[whole])], "state")
     if (blank := rows[["employed", "unemployed"]].isna().any(axis=1)).any():
         raise InputError(f"LAUS has no counts for {listing(rows['county'][blank])} in {year}. Choose another year.")
     return rows.groupby("name")[["employed", "unemployed"]].sum()
@@ -76,7 +78,7 @@ def turnover(path: Path, year: int) -> pd.DataFrame:
     groups = _by_state(months, "state").assign(payroll_jobs=lambda x: x["hires"] / x["rate"]).dropna().groupby("name")
     totals = groups.agg({"hires": "sum", "separations": "sum", "payroll_jobs": "mean"})[groups.size() == 12]
     if totals.empty:
-        raise InputError(f"{path.name} lacks the twelve months of {year} by state. Give a later release, or none.")
+        raise InputError(f"{path.name} lacks the twelve months of {year} by state. Give a later release.")
     return totals
 
 

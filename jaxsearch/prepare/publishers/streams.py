@@ -10,8 +10,12 @@ from typing import Any
 
 import pandas as pd
 
-from jaxsearch.data.containers import GZIP, TEXT, format_of, member_names, reading, unzipping
+from jaxsearch.data.containers import GZIP, TEXT, ZIP, format_of, member_names, reading, unzipping
 from jaxsearch.errors import InputError
+
+
+def _not_text(origin: str, kind: str) -> InputError:
+    return InputError(f"{origin} is {kind}, and not the text file that its publisher ships. Give that one.")
 
 
 def members(path: Path) -> list[str | None]:
@@ -22,6 +26,8 @@ def members(path: Path) -> list[str | None]:
     with unzipping(path.name), zipfile.ZipFile(path) as archive:
         names = [name for name in member_names(archive) if re.search(r"\.(csv|txt)(\.gz)?$", name.lower())]
     if not names:
+        if (kind := format_of(path.read_bytes())) != ZIP:
+            raise _not_text(path.name, kind)
         raise InputError(f"{path.name} holds no .csv, .csv.gz or .txt file. Give the file as published.")
     return [name for name in names if not re.search(r"read_?me|version[^/]*$", name.lower())] or [*names]
 
@@ -38,7 +44,7 @@ def opened(path: Path, member: str | None, expected: str = "a table") -> Iterato
         if stream.peek(2).startswith(GZIP):
             stream = stack.enter_context(gzip.open(stream))
         if (kind := format_of(stream.peek(1000)[:1000])) != TEXT:
-            raise InputError(f"{origin} is {kind}, and not the text file that its publisher ships. Give that one.")
+            raise _not_text(origin, kind)
         try:
             yield stream
         except (pd.errors.ParserError, pd.errors.EmptyDataError, UnicodeDecodeError) as error:
