@@ -1,4 +1,4 @@
-"""The wage model's first stage by other means: pyfixest, and dense matrices."""
+"""The wage model's estimates by other means: pyfixest, and dense matrices."""
 
 import numpy as np
 import pandas as pd
@@ -31,3 +31,41 @@ def dense_design(fit):
     rows = len(fit.residuals)
     columns = fit.design.matrix(slice(0, rows)).toarray()[:, fit.design.free]
     return np.repeat(np.eye(len(fit.counts)), fit.counts, axis=0), columns
+
+
+def dense_two_way(panel, controls=None, by_match=True, regressors=()):
+    """Return the variance components and the projections on `regressors`, from explicit dummies and explicit refits.
+
+    `panel` has the columns worker, area, log_wage and weight, and stays connected without any one worker.
+    """
+    y, w = panel["log_wage"].to_numpy(), panel["weight"].to_numpy() / panel["weight"].mean()
+    workers, places = (pd.get_dummies(panel[name]).to_numpy(float) for name in ("worker", "area"))
+    x, split = np.hstack([workers, places[:, 1:]]), workers.shape[1]
+    full = x if controls is None else np.hstack([x, controls])
+    inverse = np.linalg.inv(full.T * w @ full)
+    coefficients = inverse @ (full.T * w) @ y
+    common = w @ (y - full @ coefficients) ** 2 / (len(y) - full.shape[1])
+    y = y - full[:, x.shape[1] :] @ coefficients[x.shape[1] :]
+    solver = np.linalg.solve(x.T * w @ x, x.T * w)
+
+    moved = panel.groupby("worker")["area"].transform("nunique").to_numpy() > 1
+    unit = np.where(moved & by_match, -1 - panel.groupby(["worker", "area"]).ngroup(), np.arange(len(y)))
+    errors = np.zeros((len(y), len(y)))
+    for label in np.unique(unit):
+        out = unit == label
+        rest = x[~out].T * w[~out]
+        missed = y[out] - x[out] @ np.linalg.solve(rest @ x[~out], rest @ y[~out])
+        errors[np.ix_(out, out)] = np.outer(y[out] - np.average(y, weights=w), missed)
+
+    maps = {"worker": workers @ solver[:split], "place": places[:, 1:] @ solver[split:]}
+    u, v = (np.sqrt(w / len(w))[:, None] * (m - np.average(m, axis=0, weights=w)) for m in maps.values())
+    forms = [u.T @ u, v.T @ v, (u.T @ v + v.T @ u) / 2]
+    moments = [[y @ f @ y - np.sum(f * noise) for f in forms] for noise in (0, np.diag(common / w), errors)]
+
+    z, projections = np.column_stack([np.ones(len(y)), panel[list(regressors)]]), {}
+    for name, effects in maps.items():
+        loadings = (np.linalg.solve(z.T * w @ z, z.T * w) @ effects)[1:]
+        through = loadings @ full[:, x.shape[1] :]
+        variance = loadings @ errors @ loadings.T + common * through @ inverse[x.shape[1] :, x.shape[1] :] @ through.T
+        projections[name] = np.column_stack([loadings @ y, np.sqrt(np.diag(variance))])
+    return np.array(moments), projections

@@ -80,27 +80,32 @@ def test_weighted_least_squares_equals_dense():
     assert_allclose(fit.residual_variance, squares / (len(x) - design.width))
 
 
-def test_corrections_are_the_traces_of_the_dense_quadratic_forms():
+@pytest.mark.parametrize("spread", [0, 1])
+def test_corrections_are_the_traces_of_the_dense_quadratic_forms(spread):
     design, outcome, counts = problem()
-    fit = fit_workers(design, outcome, counts)
+    w = np.random.default_rng(1).lognormal(0, spread, len(outcome))
+    w /= w.mean()
+    fit = fit_workers(design, outcome, counts, w if spread else None)
     dummies, columns = dense_design(fit)
     x, place = np.hstack([dummies, columns]), design.terms["place"].codes
-    solver = np.linalg.solve(x.T @ x, x.T)
+    solver = np.linalg.solve(x.T * w @ x, x.T * w)
+    residuals = outcome - x @ solver @ outcome
     delta, beta = solver[: len(counts)], np.insert(solver[len(counts) :][:11], 4, 0, axis=0)
     present = np.eye(12)[place]
     levels = {
-        "worker": (dummies @ delta, present @ beta, PERIOD[place]),
-        "area": ((present / present.sum(axis=0)).T @ dummies @ delta, beta, PERIOD),
+        "worker": (dummies @ delta, present @ beta, PERIOD[place], w),
+        "area": ((present / (w @ present)).T * w @ dummies @ delta, beta, PERIOD, np.ones(12)),
     }
     variances = {
         "plug_in": 0.0,
-        "homoskedastic": fit.residual_variance,
-        "leave_out": (outcome - outcome.mean()) * fit.residuals / (1 - np.diag(x @ solver)),
+        "homoskedastic": w @ residuals**2 / (len(x) - x.shape[1]) / w,
+        "leave_out": (outcome - np.mean(w * outcome)) * residuals / (1 - np.diag(x @ solver)),
     }
     for row in sorting_moments(fit, outcome, "place", PERIOD).moments.itertuples():
-        *maps, period = levels[row.level]
-        u, v = (m - np.array([m[period == t].mean(axis=0) for t in range(4)])[period] for m in maps)
-        forms = [a.T @ b / len(u) for a, b in ((u, u), (v, v), (u, v))]
+        *maps, period, weights = levels[row.level]
+        average = np.eye(4)[period].T * weights / np.bincount(period, weights)[:, None]
+        u, v = (m - (average @ m)[period] for m in maps)
+        forms = [a.T * weights @ b / len(u) for a, b in ((u, u), (v, v), (u, v))]
         expected = [outcome @ form @ outcome - np.sum(np.diag(form) * variances[row.method]) for form in forms]
         assert_allclose([row.worker_variance, row.area_variance, row.covariance], expected, atol=1e-11)
         assert np.isnan(row.correlation) == (min(expected[:2]) <= 0)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from jaxsearch.inference.linear.sparse_design import add_product, scale_rows
-from jaxsearch.inference.linear.worker_effects import WorkerFit, blocks
+from jaxsearch.inference.linear.worker_effects import WorkerFit, blocks, worker_totals
 
 _FULL_LEVERAGE = 1 - 1e-8
 _GATHERED_ENTRIES = 2**17
@@ -33,7 +33,7 @@ class Sorting:
 
 @dataclass(frozen=True, eq=False)
 class _Noise:
-    """What a set of row variances s implies. K_i = sum_j s_j Z~_j / n_i over a worker's rows."""
+    """What a set of row variances s implies. K_i = sum_j s_j Z~_j / n_i over a worker's rows, without weights."""
 
     covariance: NDArray
     """Vb, that of the coefficients."""
@@ -69,24 +69,28 @@ class _Sums:
         self.leverages, own = np.empty(len(outcome)), np.empty(len(fit.counts))
         self.row_squares, row_link, meat = (np.zeros((width, width)) for _ in range(3))
         self.place_means, place_link = np.zeros((places, width)), np.zeros((places, width))
-        centre = outcome.mean()
-        for block in blocks(fit.counts):
-            matrix, sizes = fit.design.matrix(block.rows), np.repeat(block.counts, block.counts)
+        centre = np.average(outcome, weights=fit.weights)
+        for block in blocks(fit.counts, fit.weights):
+            matrix = fit.design.matrix(block.rows)
+            weights = np.ones(matrix.shape[0]) if fit.weights is None else fit.weights[block.rows]
+            sizes = worker_totals(block.counts, weights)
+            shares = weights / np.repeat(sizes, block.counts)
             ends = np.concatenate([[0], np.cumsum(block.counts)], dtype=np.int32)
-            average = sparse.csr_array((1 / sizes, np.arange(len(sizes), dtype=np.int32), ends))
+            average = sparse.csr_array((shares, np.arange(len(shares), dtype=np.int32), ends))
             contrasts = block.contrast(matrix)
+            # These are the deviations from worker means, each times its weight.
             deviations = block.signs.T.tocsr() @ scale_rows(contrasts, block.scale)
-            self.leverages[block.rows] = leverage = 1 / sizes + _quadratic_forms(deviations, fit.inverse)
+            self.leverages[block.rows] = leverage = shares + _quadratic_forms(deviations, fit.inverse) / weights
             variances = np.divide(
                 (outcome[block.rows] - centre) * fit.residuals[block.rows],
                 1 - leverage,
-                out=np.full(len(sizes), fit.residual_variance),
+                out=fit.residual_variance / weights,
                 where=leverage < _FULL_LEVERAGE,
             )
             weighted = scale_rows(deviations, variances)
             means, link, present = average @ matrix, average @ weighted, presence[block.workers]
-            totals = scale_rows(means, block.counts)
-            own[block.workers] = average @ variances / block.counts
+            totals = scale_rows(means, sizes)
+            own[block.workers] = average @ (weights * variances) / sizes
             add_product(meat, contrasts, block.contrast(weighted))
             add_product(self.row_squares, totals, means)
             add_product(row_link, totals, link)
@@ -104,7 +108,7 @@ class _Level:
 
     def __init__(self, name: str, fit: WorkerFit, term: str, period: NDArray, presence: sparse.csr_array) -> None:
         self.by_row, self.fit, self.columns, self.period = name == "worker", fit, fit.design.columns[term], period
-        rows = presence.sum(axis=0)
+        rows, self.sizes = presence.sum(axis=0), worker_totals(fit.counts, fit.weights)
         self.weights = rows if self.by_row else np.ones(len(rows))
         self.totals = np.bincount(period, self.weights)
         self.average = sparse.csr_array((self.weights / self.totals[period], (period, np.arange(len(period)))))
@@ -117,7 +121,7 @@ class _Level:
         """Return u'u, v'v and u'v."""
         effects = self.fit.worker_effects - self.fit.worker_effects.mean()
         workers, places = self.shares @ effects, self._centred(self.fit.coefficients[self.columns])
-        squares = self.fit.counts @ effects**2 if self.by_row else workers @ workers
+        squares = self.sizes @ effects**2 if self.by_row else workers @ workers
         squares -= self.totals @ (self.average @ workers) ** 2
         return np.array([squares, self.weights @ places**2, self.weights @ (workers * places)])
 
@@ -129,7 +133,7 @@ class _Level:
         cross = noise.place_link - noise.place_spread
         twice = cross + noise.place_link
         if self.by_row:
-            workers = self.fit.counts @ noise.own - 2 * noise.row_link + np.vdot(sums.row_squares, covariance)
+            workers = self.sizes @ noise.own - 2 * noise.row_link + np.vdot(sums.row_squares, covariance)
         else:
             workers = self.shares.power(2).sum(axis=0) @ noise.own - np.vdot(twice, means)
         period_own = (self.average @ self.shares).power(2) @ noise.own
@@ -147,13 +151,16 @@ def sorting_moments(fit: WorkerFit, outcome: NDArray, term: str, period: NDArray
         period: Each place's period, numbered from 0 without gaps.
     """
     ends = np.concatenate([[0], np.cumsum(fit.counts)], dtype=np.int32)
+    weights = np.ones(len(outcome)) if fit.weights is None else fit.weights
     presence = sparse.csr_array(
-        (np.ones(len(outcome)), fit.design.terms[term].codes, ends), shape=(len(fit.counts), len(period)), copy=True
+        (weights, fit.design.terms[term].codes, ends), shape=(len(fit.counts), len(period)), copy=True
     )
     presence.sum_duplicates()
     sums = _Sums(fit, outcome, presence)
     covariance = fit.residual_variance * fit.inverse
-    common = _Noise(covariance, fit.residual_variance / fit.counts, sums.place_means @ covariance)
+    common = _Noise(
+        covariance, fit.residual_variance / worker_totals(fit.counts, fit.weights), sums.place_means @ covariance
+    )
     rows = []
     for name in ("worker", "area"):
         level = _Level(name, fit, term, period, presence)

@@ -144,6 +144,11 @@ def add_product(total: NDArray, left: sparse.csr_array, right: sparse.csr_array)
     np.add.at(total.reshape(-1), starts + product.indices, product.data)
 
 
+def weighted(values: NDArray, weights: NDArray | None) -> NDArray:
+    """Return values times their weights, if there are any."""
+    return values if weights is None else values * weights
+
+
 def scale_rows(matrix: sparse.csr_array, factors: NDArray) -> sparse.csr_array:
     """Return diag(factors) times a matrix."""
     data = matrix.data * np.repeat(factors, np.diff(matrix.indptr))

@@ -2,6 +2,7 @@
 
 A worker's n rows are replaced by n - 1 orthonormal contrasts, which removes the worker's effect exactly. With H the
 contrasts of the design Z, S = H'H = Z~'Z~. H is sparser than the deviations Z~, and S is no difference of large sums.
+With weights W on the rows, the contrasts compare weighted means, and S = Z~'W Z~.
 """
 
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from jaxsearch.inference.linear.sparse_design import (
     add_product,
     degrees_of_freedom,
     scale_rows,
+    weighted,
 )
 
 
@@ -32,7 +34,7 @@ class Block:
     counts: NDArray
     """Each worker's number of rows."""
     signs: sparse.csr_array
-    """Contrasts by rows, in whole numbers, so that an indicator that a worker never changes cancels exactly."""
+    """Contrasts by rows. Without weights they are whole numbers, so an indicator that never changes cancels exactly."""
     scale: NDArray
     """Brings each contrast to unit length."""
     owner: NDArray
@@ -43,34 +45,48 @@ class Block:
         return scale_rows(self.signs @ matrix, self.scale)
 
 
-def blocks(counts: NDArray) -> Iterator[Block]:
+def blocks(counts: NDArray, weights: NDArray | None = None) -> Iterator[Block]:
     """Split rows that are sorted by worker, given how many each worker has."""
     starts = np.concatenate([[0], np.cumsum(counts)])
     cuts = np.unique([*np.searchsorted(starts, np.arange(0, starts[-1], BLOCK_ROWS)), len(counts)]).tolist()
     for first, last in pairwise(cuts):
         rows = slice(int(starts[first]), int(starts[last]))
-        yield Block(rows, slice(first, last), counts[first:last], *_halvings(counts[first:last]))
+        contrasts = halvings(counts[first:last], None if weights is None else weights[rows])
+        yield Block(rows, slice(first, last), counts[first:last], *contrasts)
 
 
-def _halvings(counts: NDArray) -> tuple[sparse.csr_array, NDArray, NDArray]:
-    """Contrast the two halves of each worker's rows, then those of each half, which takes n log n entries."""
+def halvings(counts: NDArray, weights: NDArray | None = None) -> tuple[sparse.csr_array, NDArray, NDArray]:
+    """Contrast the two halves of each worker's rows, then those of each half, which takes n log n entries.
+
+    Returns:
+        The `signs`, `scale` and `owner` of a `Block`.
+    """
     runs, levels = np.stack([np.cumsum(counts) - counts, counts, np.arange(len(counts))]).astype(np.int32), []
     while runs.size:
         levels.append(runs := runs.compress(runs[1] > 1, axis=1))
         start, size, owner = runs
         runs = np.hstack([[start, size // 2, owner], [start + size // 2, size - size // 2, owner]])
     start, size, owner = np.hstack(levels)
-    left, right = size // 2, size - size // 2
+    lengths = np.column_stack([size // 2, size - size // 2]).ravel()
     ends = np.concatenate([[0], np.cumsum(size)], dtype=np.int32)
     rows = np.arange(ends[-1], dtype=np.int32) + np.repeat(start - ends[:-1], size)
-    signs = np.repeat(np.column_stack([right, -left]).ravel().astype(float), np.column_stack([left, right]).ravel())
+    halves = lengths.astype(float) if weights is None else np.add.reduceat(weights[rows], np.cumsum(lengths) - lengths)
+    left, right = halves[::2], halves[1::2]
+    signs = np.repeat(np.column_stack([right, -left]).ravel(), lengths)
+    if weights is not None:
+        signs *= weights[rows]
     matrix = sparse.csr_array((signs, rows, ends), shape=(len(size), int(counts.sum())))
-    return matrix, 1 / np.sqrt(1.0 * left * right * size), owner
+    return matrix, 1 / np.sqrt(left * right * (left + right)), owner
 
 
-def worker_means(values: NDArray, counts: NDArray) -> NDArray:
+def worker_totals(counts: NDArray, weights: NDArray | None = None) -> NDArray:
+    """Return the weight of each worker's rows."""
+    return counts if weights is None else np.add.reduceat(weights, np.cumsum(counts) - counts)
+
+
+def worker_means(values: NDArray, counts: NDArray, weights: NDArray | None = None) -> NDArray:
     """Return each worker's mean."""
-    return np.add.reduceat(values, np.cumsum(counts) - counts) / counts
+    return np.add.reduceat(weighted(values, weights), np.cumsum(counts) - counts) / worker_totals(counts, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,33 +95,42 @@ class WorkerFit(LinearFit):
 
     counts: NDArray
     worker_effects: NDArray
+    weights: NDArray | None = None
 
     @classmethod
     def at(
-        cls, design: Design, outcome: NDArray, counts: NDArray, coefficients: NDArray, inverse: NDArray
+        cls,
+        design: Design,
+        outcome: NDArray,
+        counts: NDArray,
+        coefficients: NDArray,
+        inverse: NDArray,
+        weights: NDArray | None = None,
     ) -> "WorkerFit":
         """Complete a fit from its coefficients."""
         residuals = outcome - design.fitted(coefficients)
-        effects = worker_means(residuals, counts)
+        effects = worker_means(residuals, counts, weights)
         residuals -= np.repeat(effects, counts)
-        unexplained = float(residuals @ residuals)
+        unexplained = float(weighted(residuals, weights) @ residuals)
         variance = unexplained / (len(outcome) - len(counts) - int(design.free.sum()))
-        r_squared = 1 - unexplained / (len(outcome) * float(outcome.var()))
-        return cls(design, coefficients, inverse, residuals, variance, r_squared, counts, effects)
+        gaps = outcome - np.average(outcome, weights=weights)
+        r_squared = 1 - unexplained / float(weighted(gaps, weights) @ gaps)
+        return cls(design, coefficients, inverse, residuals, variance, r_squared, counts, effects, weights)
 
     def remaining_step(self) -> float:
         """Return the root mean square by which a further Newton step would move the fitted values."""
-        score = self.design.column_sums(self.residuals)
+        score = self.design.column_sums(weighted(self.residuals, self.weights))
         return float(np.sqrt(abs(score @ self.inverse @ score) / len(self.residuals)))
 
 
-def fit_workers(design: Design, outcome: NDArray, counts: NDArray) -> WorkerFit:
+def fit_workers(design: Design, outcome: NDArray, counts: NDArray, weights: NDArray | None = None) -> WorkerFit:
     """Fit by least squares with worker effects, which carry the level.
 
     Args:
         design: The other columns, with rows sorted by worker. Each set of effects needs a reference.
         outcome: One number for each row.
         counts: Each worker's number of rows, in the same order.
+        weights: A positive number for each row, of mean 1.
 
     Raises:
         RankError: Some columns are not identified.
@@ -114,7 +139,7 @@ def fit_workers(design: Design, outcome: NDArray, counts: NDArray) -> WorkerFit:
     # Columns that every row uses would double the sparse work, so they travel with the outcome as a dense array.
     plain = {design.columns[name].start: term.values for name, term in design.terms.items() if term.codes is None}
     products, border = np.zeros((design.width, design.width)), np.zeros((design.width, len(plain) + 1))
-    for block in blocks(counts):
+    for block in blocks(counts, weights):
         matrix = block.contrast(design.matrix(block.rows, grouped_only=True))
         dense = block.signs @ np.column_stack([np.asarray(column)[block.rows] for column in (*plain.values(), outcome)])
         dense *= block.scale[:, None]
@@ -123,7 +148,7 @@ def fit_workers(design: Design, outcome: NDArray, counts: NDArray) -> WorkerFit:
         border[list(plain)] += np.einsum("ri,rj->ij", dense[:, :-1], dense)
     products[:, list(plain)], products[list(plain)] = border[:, :-1], border[:, :-1].T
     inverse = design.invert(products, "the worker effects")
-    return WorkerFit.at(design, outcome, counts, inverse @ border[:, -1], inverse)
+    return WorkerFit.at(design, outcome, counts, inverse @ border[:, -1], inverse, weights)
 
 
 class Reweighting:
@@ -135,7 +160,7 @@ class Reweighting:
 
     def __init__(self, fit: WorkerFit) -> None:
         self._fit, self._blocks = fit, []
-        for block in blocks(fit.counts):
+        for block in blocks(fit.counts, fit.weights):
             matrix = block.contrast(fit.design.matrix(block.rows))
             residuals = block.scale * (block.signs @ fit.residuals[block.rows])
             owner = block.owner + block.workers.start

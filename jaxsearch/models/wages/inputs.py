@@ -12,7 +12,7 @@ from jaxsearch.bounds import POSITIVE, REAL, Bounds
 from jaxsearch.data.tables import Column, Schema, Source, Table, read_table
 from jaxsearch.errors import InputError, listing, suggest
 from jaxsearch.models.wages.estimation.panel import MISSING, Panel, clean_panel
-from jaxsearch.models.wages.estimation.sample import Layout, References, connected
+from jaxsearch.models.wages.estimation.sample import Layout, References, compact, connected, require_reference
 from jaxsearch.models.wages.estimation.variables import AREA_KEYS, BUILT, CELL_KEYS, Unavailable, Variables, describe
 from jaxsearch.models.wages.settings import Estimate, Params
 from jaxsearch.numerics.capacity import check_size
@@ -45,6 +45,17 @@ class Data:
     warnings: Sequence[str]
 
 
+@dataclass(frozen=True, eq=False)
+class ConstantData:
+    """Validated inputs, for effects that do not vary by year."""
+
+    params: Params
+    estimate: Estimate
+    sample: Panel
+    """It has a column for each regressor of a projection."""
+    warnings: Sequence[str]
+
+
 def _cell_variables(params: Params, estimate: Estimate) -> list[str]:
     return list(dict.fromkeys([*params.interactions, *(estimate.aggregate.interactions if estimate.aggregate else ())]))
 
@@ -55,8 +66,9 @@ def _optional(names: Sequence[str]) -> list[Column]:
 
 def read_data(sources: Mapping[str, Source], params: Params, estimate: Estimate) -> Data:
     """Read the panel, and the cells and areas if there are any."""
-    if "panel" not in sources:
-        raise InputError("""[data] lacks the table 'panel'. Add a line like panel = "panel.csv".""")
+    _require_panel(sources)
+    if estimate.projection:
+        raise InputError('[[estimate.projection]] needs params.effects = "constant". Use [[estimate.second_stage]].')
     by_cell, by_area = _cell_variables(params, estimate), estimate.area_variables
     names = [*params.covariates, *by_cell, *by_area]
     for name in (name for name in names if names.count(name) > 1):
@@ -73,22 +85,33 @@ def read_data(sources: Mapping[str, Source], params: Params, estimate: Estimate)
     tables = {name: read_table(sources[name], schema, name) for name, schema in schemas.items() if name in sources}
     given = {column for table in tables.values() for column in table.frame}
     columns = (
-        *(Column(name, "id", blank=True) for name in ("worker", "area")),
-        *(Column(name, blank=True) for name in ("year", *params.covariates)),
+        *_required(params),
         *(Column(name, "id", required=False, blank=True) for name in ("industry", "occupation", "establishment")),
         *_optional(["log_wage", "wage", "age", *(name for name in (*by_cell, *by_area) if name not in given)]),
     )
-    panel = _read_panel(sources["panel"], Schema(columns))
+    panel = _read_panel(sources["panel"], columns)
     return assemble(panel, tables.get("cells"), tables.get("areas"), params, estimate)
 
 
-def _read_panel(source: Source, schema: Schema) -> Table:
+def _require_panel(sources: Mapping[str, Source]) -> None:
+    if "panel" not in sources:
+        raise InputError("""[data] lacks the table 'panel'. Add a line like panel = "panel.csv".""")
+
+
+def _required(params: Params) -> list[Column]:
+    numbers = filter(None, ("year", *params.covariates, params.weights))
+    return [*(Column(n, "id", blank=True) for n in ("worker", "area")), *(Column(n, blank=True) for n in numbers)]
+
+
+def _read_panel(source: Source, columns: Sequence[Column]) -> Table:
+    # A column can serve twice, as the weights and as a covariate. Its first description is the stricter.
+    schema = Schema(tuple(next(c for c in columns if c.name == n) for n in dict.fromkeys(c.name for c in columns)))
     if source.columns.get("age") != "":
         return read_table(source, schema, "panel")
     # The reader would take an unclaimed "age" for a misspelt "wage", so it is read and then set aside.
     renamed = {ours: theirs for ours, theirs in source.columns.items() if ours != "age"}
-    columns = tuple(replace(column, kind="id") if column.name == "age" else column for column in schema.columns)
-    table = read_table(replace(source, columns=renamed), Schema(columns), "panel")
+    as_text = tuple(replace(column, kind="id") if column.name == "age" else column for column in schema.columns)
+    table = read_table(replace(source, columns=renamed), Schema(as_text), "panel")
     return Table(table.frame.drop(columns="age", errors="ignore"), table.origin)
 
 
@@ -118,7 +141,7 @@ def assemble(table: Table, cells: Table | None, areas: Table | None, params: Par
             if named:
                 unknown = np.isnan(np.sum(list(named.values()), axis=0))
                 whole = whole.without(unknown[_positions(whole, keys)], MISSING)
-    sample = connected(whole)
+    sample = connected(whole, params)
     _require_values(sample, CELL_KEYS, {n: found[CELL_KEYS][n] for n in params.interactions}, variables.sources)
     _require_values(whole if estimate.aggregate else sample, AREA_KEYS, found[AREA_KEYS], variables.sources)
     if estimate.aggregate:
@@ -130,10 +153,7 @@ def assemble(table: Table, cells: Table | None, areas: Table | None, params: Par
 
     layout = Layout(sample)
     warnings = _check_specification(sample, layout, params, estimate)
-    if "wage" in table.frame and "log_wage" in table.frame:
-        warnings.append(f"{table.origin} has both log_wage and wage. Only log_wage is used.")
-    if built := [name for name in (*by_cell, *by_area) if variables.sources[name] == BUILT]:
-        warnings.append(f"These variables are in no table, and are {BUILT}: {listing(built, 12)}.")
+    warnings += _source_warnings(table, variables, [*by_cell, *by_area])
     references, kept = References.choose(layout, params), whole if estimate.aggregate else None
     return Data(
         params,
@@ -147,6 +167,69 @@ def assemble(table: Table, cells: Table | None, areas: Table | None, params: Par
         variables.sources,
         warnings,
     )
+
+
+def read_constant(sources: Mapping[str, Source], params: Params, estimate: Estimate) -> ConstantData:
+    """Read the panel, and the areas if there are any, for effects that do not vary by year."""
+    _require_panel(sources)
+    if estimate.second_stage or estimate.aggregate:
+        raise InputError(
+            '[[estimate.second_stage]] and [estimate.aggregate] need params.effects = "yearly". To regress constant '
+            "effects on other variables, use [[estimate.projection]]."
+        )
+    if "cells" in sources:
+        raise InputError("Constant effects have no interactions, so the cells table would not be used. Remove it.")
+    names, areas = [name for projection in estimate.projection for name in projection.regressors], None
+    names += [*_GEOGRAPHY, "log_land"] * bool(names)
+    if "areas" in sources:
+        schema = Schema((Column("area", "id"), Column("year", required=False), *_optional(names)), AREA_KEYS)
+        areas = read_table(sources["areas"], schema, "areas")
+    columns = (
+        *_required(params),
+        *(Column(name, "id", required=False, blank=True) for name in ("industry", "occupation", "establishment")),
+        *_optional(["log_wage", "wage", "age", *(name for name in names if not (areas and name in areas.frame))]),
+    )
+    return assemble_constant(_read_panel(sources["panel"], columns), areas, params, estimate)
+
+
+def assemble_constant(table: Table, areas: Table | None, params: Params, estimate: Estimate) -> ConstantData:
+    """Clean the panel, give each row the regressors of the projections, and select the sample."""
+    names = list(dict.fromkeys(name for projection in estimate.projection for name in projection.regressors))
+    unused = [name for name in ("industry", *["age"] * (params.flat_age is None)) if name in table.frame]
+    table = Table(table.frame.drop(columns=unused), table.origin)
+    own = [name for name in names if name in table.frame]
+    whole = clean_panel(table, params, own, [name for name in (*_GEOGRAPHY, "log_land") if name in table.frame])
+    if "market_potential" in names and "market_potential" not in (*own, *(areas.frame if areas else ())):
+        check_size(table.origin, whole.shape[0], "areas", lambda count: 40 * count**2, "Supply market_potential.")
+    variables = Variables(whole, None, areas, params)
+    found = {name: variables.get(name, AREA_KEYS).ravel() for name in names if name not in own}
+    if found and params.missing_values == "drop":
+        whole = whole.without(np.isnan(np.sum(list(found.values()), axis=0))[whole.places()], MISSING)
+    sample = connected(whole, params)
+    _require_values(sample, AREA_KEYS, found, variables.sources)
+    sample = replace(sample, columns=sample.columns | {name: values[sample.places()] for name, values in found.items()})
+    _check_sample(sample, params)
+    for key, wanted in (("area", params.reference_area), ("year", params.reference_year)):
+        if wanted is not None:
+            known = sample.labels[key][compact(sample[key])[0]].astype(str)
+            require_reference(key, str(wanted), list(known), by_year=False)
+    notes = {
+        "industry": "With constant effects, industry is not used: what it pays is part of each area's effect.",
+        "age": "With constant effects, age is not used unless params.flat_age is set.",
+    }
+    warnings = [*(notes[name] for name in unused), *_source_warnings(table, variables, list(found))]
+    if areas and not set(variables.sources.values()) & {areas.origin}:
+        warnings.append(f"No projection takes a variable from {areas.origin}, so it is not used.")
+    return ConstantData(params, estimate, sample, warnings)
+
+
+def _source_warnings(table: Table, variables: Variables, names: Sequence[str]) -> list[str]:
+    warnings = []
+    if "wage" in table.frame and "log_wage" in table.frame:
+        warnings.append(f"{table.origin} has both log_wage and wage. Only log_wage is used.")
+    if built := [name for name in names if variables.sources[name] == BUILT]:
+        warnings.append(f"These variables are in no table, and are {BUILT}: {listing(built, 12)}.")
+    return warnings
 
 
 def _positions(panel: Panel, keys: tuple[str, ...]) -> NDArray:
@@ -169,7 +252,8 @@ def _require_values(
 
 def _check_size(panel: Panel, params: Params) -> None:
     places = len(pd.unique(panel.places()))
-    others, advice = panel.shape[2] * (1 + len(params.interactions)), "Use coarser areas, or fewer years."
+    others = panel.shape[2] * (1 + len(params.interactions))
+    advice = 'Use coarser areas, fewer years, or params.effects = "constant".'
     if (columns := places + others) > _MOST_COLUMNS:
         raise InputError(
             f"{panel.origin} has {places:,} area-years and {panel.shape[2]:,} industries, which make {columns:,} "
@@ -179,23 +263,26 @@ def _check_size(panel: Panel, params: Params) -> None:
     check_size(panel.origin, places, "area-years", lambda count: 8 * _MATRICES * (count + others) ** 2, advice)
 
 
-def _check_specification(sample: Panel, layout: Layout, params: Params, estimate: Estimate) -> list[str]:
+def _check_sample(sample: Panel, params: Params) -> None:
     if np.ptp(sample["log_wage"]) == 0:
         raise InputError(f"{sample.origin}: every wage in the sample is the same. Check the column.")
-    if len(layout.areas) == 1:
+    if np.ptp(sample["area"]) == 0:
+        area = str(sample.labels["area"][sample["area"][0]])
         raise InputError(
-            f"{sample.origin}: the connected sample has one area, {layout.areas[0]!r}. Area effects are learnt from "
+            f"{sample.origin}: the connected sample has one area, {area!r}. Area effects are learnt from "
             "workers who move, so check that a worker keeps one identifier across areas."
         )
+    if "age" not in sample and params.flat_age is not None:
+        raise InputError(f"{sample.origin} has no age column. Add it, or remove params.flat_age.")
+
+
+def _check_specification(sample: Panel, layout: Layout, params: Params, estimate: Estimate) -> list[str]:
+    _check_sample(sample, params)
     one_industry = len(layout.industries) == 1
     if one_industry and (params.interactions or estimate.aggregate):
         setting = "params.interactions" if params.interactions else "[estimate.aggregate]"
         raise InputError(f"{sample.origin}: {setting} needs several industries. Add that column, or remove it.")
-    if "age" not in sample:
-        if params.flat_age is not None:
-            raise InputError(f"{sample.origin} has no age column. Add it, or remove params.flat_age.")
-        return []
-    if params.flat_age is not None:
+    if "age" not in sample or params.flat_age is not None:
         return []
     if one_industry or params.centering == "industry":
         cause = "Without industries" if one_industry else 'With params.centering = "industry"'

@@ -12,12 +12,20 @@ from jaxsearch.models.core.stage import Frames
 _PARTS = ("log_wage", "worker", "age", "industry", "within_industry", "area_detrended", "time", "residual")
 _RATIOS = {"max_min": "Max/min", "p90_p10": "P90/P10", "p75_p25": "P75/P25"}
 _METHODS = {"plug_in": "Raw", "homoskedastic": "Homoskedastic", "leave_out": "Leave-out"}
+_COMPONENTS = {"var_worker": "worker variance", "var_place": "place variance", "cov_place_worker": "covariance"}
+_LIMITED_MOBILITY = (
+    "Area effects are learnt from movers. An error in one enters the effects of its workers with the opposite sign, "
+    "so raw variances are too large and the raw correlation too small."
+)
+_LISTED_AREAS = 50
 
 
 def sections(tables: Frames, record: Mapping[str, Any]) -> list[Section]:
     """Return the sections that the tables so far can fill."""
     found = []
-    if "fit" in tables:
+    if "fit" in tables and record["config"]["params"].get("effects") == "constant":
+        found = [_components(tables, record), *_projections(tables), _constant_effects(tables, record)]
+    elif "fit" in tables:
         found = [_places(tables, record), _decomposition(tables), _sorting(tables), _first_stage(tables, record)]
     return [*found, _sample(tables)] if "sample" in tables else found
 
@@ -146,17 +154,87 @@ def _sorting(tables: Frames) -> Section:
         )
         for column, title in (("correlation", "Worker and area effects"), ("standard_deviation", "Area effects"))
     ]
-    text = (
-        "Area effects are learnt from movers. An error in one enters the effects of its workers with the opposite "
-        "sign, so raw variances are too large and the raw correlation too small."
-    )
     note = "Moments within years. Both corrections take a worker's errors to be independent over time."
     parts: list[Sheet | Panel] = [
-        Panel("Raw against corrected sorting", text, charts),
+        Panel("Raw against corrected sorting", _LIMITED_MOBILITY, charts),
         Sheet("Sorting", table, note, "sorting"),
         Sheet("Raw correlations over area-years", tables["area_correlations"].round(10), "", "area_correlations", True),
     ]
+    if "variance_components" in tables:
+        parts.append(_components_sheet(tables, "variance_components", "The moments over workers, within years.", True))
     return Section("Sorting", parts=parts)
+
+
+def _components_sheet(tables: Frames, name: str, note: str, folded: bool = False) -> Sheet:
+    shown = tables[name].assign(estimator=tables[name]["estimator"].map(_METHODS)).rename(columns=_COMPONENTS)
+    return Sheet(
+        "Error from random projection" if "error" in name else "Variance components", shown, note, name, folded
+    )
+
+
+def _components(tables: Frames, record: Mapping[str, Any]) -> Section:
+    table, facts, params = tables["variance_components"], record["stages"]["estimate"], record["config"]["params"]
+    total, methods = tables["fit"]["var_log_wage"].iloc[0], list(table["estimator"].map(_METHODS))
+    shares = {"Workers": table["var_worker"], "Places": table["var_place"], "Sorting": 2 * table["cov_place_worker"]}
+    series = {name: Series(methods, 100 * values / total) for name, values in shares.items()}
+    charts = [
+        Lines("Share of the variance of log wages", series, "", "Percent", zero_line=True),
+        Lines(
+            "Correlation of worker and place effects",
+            {"Correlation": Series(methods, table["correlation"])},
+            "",
+            "Correlation",
+            zero_line=True,
+        ),
+    ]
+    text = f"{_LIMITED_MOBILITY} The share of sorting is twice the covariance."
+    note = f"Moments over the rows of the sample, in which the variance of log wages is {total:.4g}."
+    if params["corrections"]:
+        note += f" Each {params['leave_out']} is left out in turn, with {facts['leverages']} leverages."
+    if params["corrections"] and params["leave_out"] == "match":
+        note += " A stayer's match cannot be left out, so lasting errors of stayers count as worker variance."
+    parts: list[Sheet | Panel] = [
+        _components_sheet(tables, "variance_components", note),
+        Panel("Raw against corrected sorting", text, charts),
+    ]
+    if (name := "variance_components_error") in tables:
+        note = f"Standard deviations over seeds, with {params['draws']:,} draws. They are not sampling errors."
+        parts.insert(1, _components_sheet(tables, name, note))
+    return Section("Workers and places", parts=parts)
+
+
+def _projections(tables: Frames) -> list[Section]:
+    if "projections" not in tables:
+        return []
+    note = (
+        "Regressions over the rows of the sample, each with a constant. The leave-out standard errors measure the "
+        "error in the estimated effects of these workers and places."
+    )
+    return [
+        Section("Projections", parts=[Sheet("Projections of the effects", tables["projections"], note, "projections")])
+    ]
+
+
+def _constant_effects(tables: Frames, record: Mapping[str, Any]) -> Section:
+    facts, areas = record["stages"]["estimate"], tables["area_effects"]
+    text = f"Effects are measured from area {facts['references']['area']}, and deviations from the mean over rows."
+    bins = 2 ** np.floor(np.log2(areas["movers"])).astype(int)
+    spread = np.sqrt((areas["deviation"] ** 2).groupby(bins).mean())
+    labels = [f"{low:,} to {2 * low - 1:,}" if low > 1 else "1" for low in spread.index]
+    series = {"Areas": Series(labels, spread.to_numpy(), lower=0 * spread.to_numpy())}
+    chart = Lines("Spread of the effects, by an area's movers", series, "", "Root mean square of the deviations")
+    largest = areas.nlargest(_LISTED_AREAS, "workers")
+    note = f"The {len(largest):,} with most rows, of {len(areas):,}." * (len(largest) < len(areas))
+    parts: list[Sheet | Panel] = [
+        Sheet("Fit", tables["fit"].drop(columns="stage"), "", "fit"),
+        Panel("Movers and noise", "The fewer movers an area has, the more of its estimated effect is noise.", [chart]),
+        Sheet("Area effects", largest, note, folded=True),
+    ]
+    if len(table := tables["coefficients"]):
+        parts.append(Sheet("Coefficients", table, "Classical standard errors.", "coefficients"))
+    if "year_effects" in tables:
+        parts.append(Sheet("Year effects", tables["year_effects"].astype({"year": str}), "", "year_effects", True))
+    return Section("Effects", text, parts)
 
 
 def _first_stage(tables: Frames, record: Mapping[str, Any]) -> Section:
@@ -179,5 +257,6 @@ def _first_stage(tables: Frames, record: Mapping[str, Any]) -> Section:
 def _sample(tables: Frames) -> Section:
     parts: list[Sheet | Panel] = [Sheet("Rows", tables["sample"], "tables/dropped_rows.csv lists each.", "sample")]
     if len(lost := tables["dropped_areas"]):
-        parts.append(Sheet("Area-years without an effect", lost.astype({"year": str}), folded=len(lost) > 12))
+        title = "Area-years without an effect" if "year" in lost else "Areas without an effect"
+        parts.append(Sheet(title, lost.astype({"year": str}) if "year" in lost else lost, folded=len(lost) > 12))
     return Section("Sample", parts=parts)

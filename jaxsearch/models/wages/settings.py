@@ -11,6 +11,8 @@ _COLUMNS = ("worker", "year", "area", "industry", "age", "wage", "log_wage", "oc
 _TERMS = ("area_effect", "industry_effect", "year_effect", "age_squared", "age_gap_squared", "occupations")
 _EFFECTS = ("residual", "worker_total", "within_industry", "between_industry", "time", "mean_worker")
 _RESERVED = (*_COLUMNS, *_TERMS, *_EFFECTS, "area_detrended", "area_residual")
+_YEARLY_ONLY = ("interactions", "centering", "reference_industry", "professionals")
+_CONSTANT_ONLY = ("year_effects", "corrections", "leave_out", "leverages", "draws", "seed")
 
 
 def _variables(names: list[str]) -> list[str]:
@@ -23,12 +25,21 @@ def _variables(names: list[str]) -> list[str]:
 
 
 Variables = Annotated[list[str], AfterValidator(_variables)]
+Variable = Annotated[str, Field(min_length=1), AfterValidator(lambda name: _variables([name])[0])]
 Label = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
 
 
 class Params(Settings):
     """The first stage, and the rules for its sample."""
 
+    effects: Literal["yearly", "constant"] = "yearly"
+    """An effect for each area and year, or one for each area or firm that does not vary by year."""
+    year_effects: bool = True
+    """Whether constant effects come with an effect for each year."""
+    sample: Literal["connected", "leave-out"] = "connected"
+    """The largest set that workers connect, or the largest that stays connected without any one worker."""
+    weights: Variable | None = None
+    """A column of the panel that weights its rows, in any unit."""
     interactions: Variables = []
     """Variables by area, industry and year. Each has a slope for every industry."""
     covariates: Variables = []
@@ -51,6 +62,25 @@ class Params(Settings):
     """For a wage of zero or less."""
     missing_values: Literal["drop", "error"] = "error"
     """For a row that lacks a value the model uses, in the panel or for its cell or area."""
+    corrections: bool = True
+    """With constant effects, whether to correct the variance components, which takes most of the time."""
+    leave_out: Literal["match", "observation"] = "match"
+    """With constant effects, what the correction leaves out: all of a worker's rows in one area, or one row."""
+    leverages: Literal["auto", "exact", "random"] = "auto"
+    """With constant effects, how leverages are found. The default is exact up to 3,000 areas."""
+    draws: int = Field(default=200, ge=20, multiple_of=20)
+    """How many random projections estimate the leverages."""
+    seed: int = Field(default=0, ge=0)
+    """Of the random projections."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        other, keys = ("yearly", _YEARLY_ONLY) if self.effects == "constant" else ("constant", _CONSTANT_ONLY)
+        for key in (key for key in keys if getattr(self, key) != type(self).model_fields[key].default):
+            raise ValueError(f'{key} needs effects = "{other}"; remove it, or change effects')
+        if self.reference_year is not None and not self.year_effects:
+            raise ValueError("reference_year needs year_effects; remove it")
+        return self
 
 
 class Regression(Settings):
@@ -93,6 +123,17 @@ class Aggregate(Settings):
     """With it, the share of each other occupation has a slope for every industry."""
 
 
+class Projection(Settings):
+    """A regression of constant effects on a constant and some variables, over the rows of the panel."""
+
+    name: str = Field(min_length=1)
+    """Its label in the tables."""
+    effect: Literal["place", "worker"] = "place"
+    """Whose effects are the outcome."""
+    regressors: Variables = Field(min_length=1)
+    """Columns of the panel, or area variables."""
+
+
 class Estimate(Settings):
     """What follows the first stage."""
 
@@ -101,9 +142,14 @@ class Estimate(Settings):
     single_stage: bool = False
     """Also put the baseline's regressors straight into the wage equation."""
     aggregate: Aggregate | None = None
+    projection: list[Projection] = []
+    """With constant effects, these take the place of the second stage."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        names = [projection.name for projection in self.projection]
+        for name in (name for name in names if names.count(name) > 1):
+            raise ValueError(f"two projections are named {name!r}; rename one")
         names = [regression.name for regression in self.second_stage]
         for name in (name for name in names if names.count(name) > 1):
             raise ValueError(f"two second stages are named {name!r}; rename one")

@@ -169,6 +169,77 @@ def prepare_synthetic(economy: Economy, seed: int = 0) -> Prepared:
     )
 
 
+@dataclass(frozen=True)
+class Firms:
+    """A synthetic panel with constant firm effects, in which every worker has five years in a row out of eight."""
+
+    workers: int = 4000
+    firms: int = 400
+    move_rate: float = 0.1
+    """The chance of drawing a new firm between two years."""
+    noise: float = 0.198
+    """The typical standard deviation of a row's error. It is larger in small firms."""
+    match_share: float = 0.3
+    """The share of the error's variance that lasts as long as the worker stays with the firm."""
+    firms_per_region: int = 2000
+    """Nine jobs in ten are in the worker's own region."""
+
+
+def simulate_firms(economy: Firms, seed: int = 0) -> pd.DataFrame:
+    """Draw a panel in which large firms pay more and hire abler workers. It holds the true effects as columns."""
+    if min(economy.workers, economy.firms) < 2 or seed < 0:
+        raise InputError("A simulation needs at least 2 workers and firms, and a seed of 0 or more.")
+    if not (0 < economy.move_rate <= 1 and 0 <= economy.noise < np.inf):
+        raise InputError("A simulation needs a move rate above 0 and at most 1, and a noise of 0 or more.")
+    rng, shape = np.random.default_rng(seed), (economy.workers, 5)
+    log_size = rng.standard_normal(economy.firms)
+    premium = 0.05 * log_size + rng.normal(0, 0.14, economy.firms)
+    regions = max(1, economy.firms // economy.firms_per_region)
+    moves = rng.random(shape) < economy.move_rate
+    moves[:, 0] = True
+    spell, holder = np.cumsum(moves).reshape(shape) - 1, np.nonzero(moves)[0]
+    home = rng.integers(regions, size=economy.workers)[holder]
+    region = np.where(rng.random(len(home)) < 0.9, home, rng.integers(regions, size=len(home)))
+    ladder = np.cumsum(np.exp(log_size))
+    employer = np.searchsorted(ladder, ladder[-1] * (region + rng.random(len(region))) / regions)
+    firm, match = employer[spell], pd.factorize(holder * economy.firms + employer)[0][spell]
+    skill = 5 + 0.7 * premium[firm].mean(axis=1) + rng.normal(0, 0.3, economy.workers)
+    year = rng.integers(4, size=(economy.workers, 1)) + np.arange(5)
+    errors = np.sqrt(economy.match_share) * rng.standard_normal(match.max() + 1)[match]
+    errors += np.sqrt(1 - economy.match_share) * rng.standard_normal(shape)
+    errors *= economy.noise * np.exp(0.3 * (1 - log_size[firm]))
+    columns = {
+        "worker": np.arange(economy.workers)[:, None],
+        "year": 2010 + year,
+        "area": firm,
+        "log_wage": skill[:, None] + premium[firm] + 0.02 * year + errors,
+        "true_worker": skill[:, None],
+        "true_place": premium[firm],
+    }
+    return pd.DataFrame({name: np.broadcast_to(values, shape).ravel() for name, values in columns.items()})
+
+
+def prepare_firms(economy: Firms, seed: int = 0) -> Prepared:
+    """Return a synthetic panel of workers and firms, and a config for its variance components."""
+    tables = {"panel": simulate_firms(economy, seed).round(4)}
+    notes = [
+        f"The data are synthetic: {economy.workers:,} workers in {economy.firms:,} firms, with a move rate of "
+        f"{economy.move_rate:g} and noise of {economy.noise:g}, from seed {seed}. An area is a firm.",
+        "Errors are larger in small firms, and partly last for a whole match. The panel's columns true_worker and "
+        "true_place hold the true effects, which the estimation does not read.",
+    ]
+    settings = {
+        "params": {"effects": "constant", "sample": "leave-out"},
+        "estimate": {
+            "projection": [
+                {"name": "size_premium", "effect": "place", "regressors": ["log_employment"]},
+                {"name": "size_sorting", "effect": "worker", "regressors": ["log_employment"]},
+            ]
+        },
+    }
+    return Prepared(tables, config_text("wages", "Workers and firms in a synthetic panel", notes, tables, settings))
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command-line arguments."""
     for name in _OPTIONS:
@@ -176,9 +247,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
             f"--{name.replace('_', '-')}", type=type(default), default=default, help=f"default: {default}"
         )
+    parser.add_argument("--firms", type=int, help="simulate this many firms with constant effects, in place of areas")
     parser.add_argument("--seed", type=int, default=0)
 
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
     """Run the step on parsed arguments."""
+    if args.firms is not None:
+        if (args.areas, args.industries) != (Economy.areas, Economy.industries):
+            raise InputError("A panel of firms has no areas or industries. Remove --areas and --industries.")
+        return prepare_firms(Firms(args.workers, args.firms, args.move_rate, args.noise), args.seed)
     return prepare_synthetic(Economy(**{name: getattr(args, name) for name in _OPTIONS}), args.seed)

@@ -22,7 +22,7 @@ class WageFit(Fit):
 
     def __init__(self, data: Data, fit: WorkerFit) -> None:
         self._data, self._fit, self._second = data, fit, SecondStages(data, data.layout, fit)
-        self._rows, self._coefficient_keys = np.bincount(data.layout.place), coefficient_keys(fit.design)
+        self._rows, self._coefficient_keys = data.layout.place_weights, coefficient_keys(fit.design)
 
     @cached_property
     def replicated(self) -> Mapping[str, Replicated]:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsearch.inference.linear.sparse_design import weighted
 from jaxsearch.inference.linear.worker_effects import WorkerFit
 from jaxsearch.models.wages.equations import AGE_TERMS, AREA, INDUSTRY
 from jaxsearch.models.wages.estimation.first_stage import Estimated
@@ -69,8 +70,8 @@ def variance_decomposition(data: Data, stage: Estimated, baseline: Baseline) -> 
 
 def mean_worker(data: Data, fit: WorkerFit) -> NDArray:
     """Return the mean of delta in each area-year."""
-    place = data.layout.place
-    return np.bincount(place, np.repeat(fit.worker_effects, fit.counts)) / np.bincount(place)
+    effects = weighted(np.repeat(fit.worker_effects, fit.counts), fit.weights)
+    return np.bincount(data.layout.place, effects) / data.layout.place_weights
 
 
 def area_correlations(data: Data, fit: WorkerFit, baseline: Baseline) -> pd.DataFrame:
@@ -86,12 +87,12 @@ def area_correlations(data: Data, fit: WorkerFit, baseline: Baseline) -> pd.Data
 def area_wages(data: Data, fit: WorkerFit, baseline: Baseline) -> pd.DataFrame:
     """Return the mean wage, and an average worker's wage net of people (9) and of the regressors too (11)."""
     layout, effects, workers = data.layout, fit.estimate(AREA), mean_worker(data, fit)
-    rows = np.bincount(layout.place)
+    rows = layout.place_weights
     level = layout.year_means(workers + effects, rows)[data.references.place(layout)]
     if INDUSTRY in fit.design.terms:
-        level += fit.design.effect(INDUSTRY, fit.coefficients).mean()
+        level += np.average(fit.design.effect(INDUSTRY, fit.coefficients), weights=fit.weights)
     table = layout.keys.assign(
-        mean_wage=np.bincount(layout.place, np.exp(data.sample["log_wage"])) / rows,
+        mean_wage=np.bincount(layout.place, weighted(np.exp(data.sample["log_wage"]), fit.weights)) / rows,
         net_wage=np.exp(level + effects - layout.year_means(effects)),
     )
     if baseline.effects:

@@ -18,7 +18,7 @@ from jaxsearch.models.core.estimator import Estimator
 from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.core.study import RegressionStudy, Study
 from jaxsearch.models.wages.equations import AREA, worker_design
-from jaxsearch.models.wages.estimation import decomposition, tables
+from jaxsearch.models.wages.estimation import constant, decomposition, tables
 from jaxsearch.models.wages.estimation.bootstrap import WageFit
 from jaxsearch.models.wages.estimation.first_stage import (
     Estimated,
@@ -30,11 +30,8 @@ from jaxsearch.models.wages.estimation.first_stage import (
 from jaxsearch.models.wages.estimation.sample import account, compact
 from jaxsearch.models.wages.estimation.second_stage import Baseline, SecondStages, equation
 from jaxsearch.models.wages.estimation.variables import BUILT
-from jaxsearch.models.wages.inputs import Data, read_data
+from jaxsearch.models.wages.inputs import Data, read_constant, read_data
 from jaxsearch.models.wages.settings import Estimate, Params
-
-_TOLERANCE = 1e-8
-"""The most that solving the normal equations again may move fitted log wages, as a root mean square."""
 
 
 class WageEstimator(Estimator):
@@ -50,7 +47,7 @@ class WageEstimator(Estimator):
         fit = first_stage(data)
         facts = {"residual": fit.remaining_step(), "workers": len(fit.counts), "columns": int(fit.design.free.sum())}
         stage = Stage(facts=facts | {"references": asdict(data.references)})
-        if stage.facts["residual"] <= _TOLERANCE:
+        if stage.facts["residual"] <= constant.TOLERANCE:
             self._describe(stage, fit)
         else:
             stage.failure = "Rounding error leaves the normal equations unsolved. Drop a nearly collinear variable."
@@ -68,7 +65,7 @@ class WageEstimator(Estimator):
 
     def _describe(self, stage: Stage, fit: WorkerFit) -> None:
         data, found = self.data, stage.tables
-        individual = Estimated(data.layout, fit, data.sample["log_wage"])
+        individual = Estimated(data.layout, fit, data.sample["log_wage"], fit.weights)
         baseline = self._both_stages(stage, individual, "")
         fits = [tables.fit_row("individual", individual)]
         if data.estimate.aggregate:
@@ -91,6 +88,8 @@ class WageEstimator(Estimator):
         progress.say("  limited-mobility corrections")
         sorting = sorting_moments(fit, individual.outcome, AREA, data.layout.place_year)
         found["sorting"] = sorting.moments
+        over_rows = sorting.moments[sorting.moments["level"] == "worker"]
+        found["variance_components"] = constant.components_table(over_rows.loc[:, "worker_variance":].to_numpy())
         if sorting.exact_rows:
             stage.warnings.append(
                 f"{sorting.exact_rows:,} rows are fitted exactly, so the leave-out correction gives them the common "
@@ -118,7 +117,8 @@ class WageEstimator(Estimator):
     def restore(self, arrays: Arrays) -> WageFit:
         """Rebuild the estimate without factoring anything again."""
         design, counts = worker_design(self.data)
-        fit = WorkerFit.at(design, self.data.sample["log_wage"], counts, arrays["coefficients"], arrays["inverse"])
+        sample, solution = self.data.sample, (arrays["coefficients"], arrays["inverse"])
+        fit = WorkerFit.at(design, sample["log_wage"], counts, *solution, sample.weights)
         return WageFit(self.data, fit)
 
 
@@ -138,6 +138,8 @@ def _built_cells(data: Data) -> dict[str, pd.DataFrame]:
 
 def load_study(sources: Mapping[str, Source], params: Params, estimate: Estimate) -> Study:
     """Read and check the tables, select the sample, and check the rank of each second stage."""
+    if params.effects == "constant":
+        return constant.constant_study(read_constant(sources, params, estimate))
     data = read_data(sources, params, estimate)
     for regression in estimate.second_stage:
         equation(data, data.layout, regression)

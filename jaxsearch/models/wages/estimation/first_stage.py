@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
-from jaxsearch.inference.linear.sparse_design import Design, LinearFit, RankError, Term, least_squares
-from jaxsearch.inference.linear.worker_effects import WorkerFit, fit_workers, worker_means
-from jaxsearch.models.wages.equations import AREA, wage_design, worker_design
+from jaxsearch.inference.linear.sparse_design import Design, LinearFit, RankError, Term, least_squares, weighted
+from jaxsearch.inference.linear.worker_effects import WorkerFit, fit_workers, worker_means, worker_totals
+from jaxsearch.models.wages.equations import AREA, YEAR, wage_design, worker_design
 from jaxsearch.models.wages.estimation.panel import Panel
 from jaxsearch.models.wages.estimation.sample import Layout, compact
 from jaxsearch.models.wages.inputs import Data
@@ -25,11 +25,13 @@ class Estimated:
     fit: LinearFit
     outcome: NDArray
     weights: NDArray | None = None
+    """The weight of each row, if that is not one."""
+    workers: NDArray | None = None
     """The number of workers behind each row, if that is not one."""
 
     @property
-    def place_rows(self) -> NDArray:
-        """The number of workers in each area-year."""
+    def place_weights(self) -> NDArray:
+        """The weight of each area-year."""
         return np.bincount(self.layout.place, self.weights)
 
 
@@ -48,29 +50,31 @@ def first_stage(data: Data) -> WorkerFit:
     """Estimate log w = beta_at + mu_k + I gamma_k + X phi + delta_i + e."""
     design, counts = worker_design(data)
     with _explained("first stage"):
-        return fit_workers(design, data.sample["log_wage"], counts)
+        return fit_workers(design, data.sample["log_wage"], counts, data.sample.weights)
 
 
 def single_stage(data: Data, fit: WorkerFit) -> pd.DataFrame:
     """Replace the area-year effects by year effects and the baseline's regressors."""
     layout, names = data.layout, data.estimate.second_stage[0].regressors
-    years = Term("year_effect", None, layout.place_year[layout.place], list(layout.years.astype(str)), 0)
+    years = Term(YEAR, None, layout.place_year[layout.place], list(layout.years.astype(str)), 0)
     regressors = [Term(name, data.areas[name][layout.grid][layout.place]) for name in names]
     design = Design([years, *regressors, *(term for term in fit.design.terms.values() if term.name != AREA)])
     with _explained("single stage"):
-        single = fit_workers(design, data.sample["log_wage"], fit.counts)
+        single = fit_workers(design, data.sample["log_wage"], fit.counts, fit.weights)
     rows = [(name, single.estimate(name)[0], single.std_error(name)[0]) for name in names]
     return pd.DataFrame(rows, columns=["term", "estimate", "std_error"])
 
 
 def nested_r_squared(data: Data, fit: WorkerFit) -> pd.DataFrame:
     """Return the R^2 of the wage equation with some sets of effects alone."""
-    wage, place = data.sample["log_wage"] - data.sample["log_wage"].mean(), data.layout.place
+    weights, layout = fit.weights, data.layout
+    wage = data.sample["log_wage"] - np.average(data.sample["log_wage"], weights=weights)
+    total = weighted(wage, weights) @ wage
     with_level = [replace(term, reference=None) if term.name == AREA else term for term in fit.design.terms.values()]
     shares = {
-        "workers": fit.counts @ worker_means(wage, fit.counts) ** 2 / (wage @ wage),
-        "area_years": np.sum(np.bincount(place, wage) ** 2 / np.bincount(place)) / (wage @ wage),
-        "all_but_workers": least_squares(Design(with_level), wage).r_squared,
+        "workers": worker_totals(fit.counts, weights) @ worker_means(wage, fit.counts, weights) ** 2 / total,
+        "area_years": np.sum(np.bincount(layout.place, weighted(wage, weights)) ** 2 / layout.place_weights) / total,
+        "all_but_workers": least_squares(Design(with_level), wage, weights).r_squared,
         "all": fit.r_squared,
     }
     return pd.DataFrame({"effects": list(shares), "r_squared": list(shares.values())})
@@ -81,10 +85,10 @@ def aggregate_stage(data: Data) -> Estimated:
     whole, settings = data.whole, data.estimate.aggregate
     assert whole is not None and settings is not None, "Only a config with [estimate.aggregate] comes here."
     grid, cell = compact(whole.cells())
-    sizes = np.bincount(cell).astype(float)
+    sizes = np.bincount(cell, whole.weights).astype(float)
 
     def mean(values: NDArray) -> NDArray:
-        return np.bincount(cell, values) / sizes
+        return np.bincount(cell, weighted(values, whole.weights)) / sizes
 
     columns = dict(zip(("area", "year", "industry"), np.unravel_index(grid, whole.shape), strict=True))
     columns |= {name: mean(whole[name]) for name in ("age", *data.params.covariates) if name in whole}
@@ -100,7 +104,7 @@ def aggregate_stage(data: Data) -> Estimated:
     with _explained("aggregate first stage"):
         fit = least_squares(wage_design(data, cells, layout, by_industry, sizes), outcome, sizes)
     _rebase(fit, data.references.place(layout))
-    return Estimated(layout, fit, outcome, sizes)
+    return Estimated(layout, fit, outcome, sizes, np.bincount(cell))
 
 
 def _rebase(fit: LinearFit, reference: int) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from jaxsearch.errors import InputError
 from jaxsearch.models.wages.settings import Params
 
 MISSING, NONPOSITIVE, REPEATED = "missing value", "non-positive wage", "repeated worker-year"
+WEIGHTLESS = "zero weight"
 _IDENTIFIERS = ("worker", "year", "area", "industry", "occupation", "establishment")
 _LARGEST_LOG_WAGE = 50
 
@@ -25,6 +27,7 @@ class Panel:
     origin: str
     dropped: tuple[pd.DataFrame, ...] = ()
     """The rows left out so far, each with its reason."""
+    weight_column: str | None = None
 
     def __len__(self) -> int:
         return len(self.columns["worker"])
@@ -39,6 +42,14 @@ class Panel:
     def shape(self) -> tuple[int, int, int]:
         """The numbers of areas, years and industries. A panel without industries has one."""
         return len(self.labels["area"]), len(self.labels["year"]), len(self.labels["industry"])
+
+    @cached_property
+    def weights(self) -> NDArray | None:
+        """Each row's weight, scaled to a mean of 1 so that its unit does not matter, or None without weights."""
+        if self.weight_column is None:
+            return None
+        relative = self[self.weight_column] / self[self.weight_column].max()
+        return relative / relative.mean()
 
     def places(self) -> NDArray:
         """Return each row's position in a flat array of areas by years."""
@@ -71,7 +82,7 @@ def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried:
     Args:
         table: The panel as it was read.
         params: The covariates and the rules.
-        used: Which of occupation and establishment the model needs.
+        used: Further columns that every row needs, such as occupation.
         carried: Columns that describe cells or areas, which may be blank.
     """
     frame = table.frame
@@ -81,7 +92,8 @@ def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried:
             f"{table.origin} has neither log_wage nor wage. Add one, or name yours with "
             '[data] panel = { file = "...", columns = { wage = "..." } }.'
         )
-    needed = [name for name in (*_IDENTIFIERS[:4], *used, "age", wage, *params.covariates) if name in frame]
+    wanted = (*_IDENTIFIERS[:4], *used, "age", wage, *params.covariates, params.weights)
+    needed = [name for name in wanted if name and name in frame]
     columns = {name: frame[name].to_numpy(float) for name in (*needed, *carried) if name not in _IDENTIFIERS}
     columns |= {"industry": np.zeros(len(frame), dtype=np.int32), "position": np.arange(len(frame), dtype=np.int32)}
     labels = {"industry": pd.Index(["all"])}
@@ -89,7 +101,7 @@ def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried:
         codes, labels[name] = pd.factorize(frame[name], sort=True)
         columns[name] = codes.astype(np.int32)
     labels["year"] = whole_years(table, labels["year"])
-    panel = Panel(columns, labels, table.origin)
+    panel = Panel(columns, labels, table.origin, weight_column=params.weights)
 
     incomplete = np.zeros(len(panel), dtype=bool)
     for name in needed:
@@ -99,6 +111,9 @@ def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried:
             _stop(table, panel, blank, f"{name} is blank", fix)
         incomplete |= blank
     panel = _with_log_wage(table, panel.without(incomplete, MISSING), params)
+    if params.weights:
+        _stop(table, panel, panel[params.weights] < 0, f"the weight {params.weights} is negative", "Correct it.")
+        panel = panel.without(panel[params.weights] == 0, WEIGHTLESS)
     panel = _one_row_a_year(table, panel, params)
     del panel.columns["position"]
     return panel

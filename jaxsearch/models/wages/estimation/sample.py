@@ -9,11 +9,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxsearch.errors import InputError, listing, suggest
-from jaxsearch.models.wages.estimation.panel import MISSING, NONPOSITIVE, REPEATED, Panel
+from jaxsearch.inference.linear.matches import leave_out_set
+from jaxsearch.models.wages.estimation.panel import MISSING, NONPOSITIVE, REPEATED, WEIGHTLESS, Panel
 from jaxsearch.models.wages.settings import Params
 
 SINGLE, AREAS, INDUSTRIES = "worker seen once", "disconnected area-year", "disconnected industry"
-REASONS = (MISSING, NONPOSITIVE, REPEATED, SINGLE, AREAS, INDUSTRIES)
+WHOLE_AREAS, SOLE_LINK, CUT_OFF = "disconnected area", "worker is a sole link", "cut off with a sole link"
 
 
 def _outside_largest(nodes: NDArray, linked: NDArray) -> NDArray:
@@ -26,12 +27,29 @@ def _outside_largest(nodes: NDArray, linked: NDArray) -> NDArray:
     return (component != np.bincount(component, np.bincount(nodes)).argmax())[nodes]
 
 
-def connected(panel: Panel) -> Panel:
-    """Drop workers with one row, then whatever is disconnected, until nothing changes."""
+def _leave_out(panel: Panel, nodes: NDArray) -> Panel:
+    sole_link, cut_off = leave_out_set(panel["worker"], nodes)
+    areas = panel["area"][~(sole_link | cut_off)]
+    if sole_link.any() and (not len(areas) or np.ptp(areas) == 0):
+        raise InputError(
+            f"{panel.origin}: the largest set that stays connected without any one worker has fewer than two areas. "
+            'Use coarser areas or more years, or set params.sample = "connected".'
+        )
+    return panel.without(sole_link, SOLE_LINK).without(cut_off[~sole_link], CUT_OFF)
+
+
+def connected(panel: Panel, params: Params | None = None) -> Panel:
+    """Drop workers with one row, then whatever is disconnected or hangs on one worker, until nothing changes."""
+    params = params or Params()
     # Components hold whole workers, so dropping one leaves no worker with a single row.
     panel, before = panel.without((np.bincount(panel["worker"]) == 1)[panel["worker"]], SINGLE), 0
+    if params.effects == "constant":
+        panel = panel.without(_outside_largest(panel["area"], np.diff(panel["worker"]) == 0), WHOLE_AREAS)
+        return _leave_out(panel, panel["area"]) if params.sample == "leave-out" else panel
     while len(panel) != before:
         panel = panel.without(_outside_largest(panel.places(), np.diff(panel["worker"]) == 0), AREAS)
+        if params.sample == "leave-out":
+            panel = _leave_out(panel, panel.places())
         before = len(panel)
         panel = panel.without(_outside_largest(panel["industry"], np.diff(panel["worker"]) == 0), INDUSTRIES)
     return panel
@@ -55,6 +73,8 @@ class Layout:
         self.areas, self.years = panel.labels["area"][areas].astype(str), panel.labels["year"][years].astype(int)
         self.industries = panel.labels["industry"][industries].astype(str)
         self.keys = pd.DataFrame({"area": self.areas[self.place_area], "year": self.years[self.place_year]})
+        self.place_weights = np.bincount(self.place, panel.weights)
+        """The rows of each place, or their weight."""
 
     def year_means(self, values: NDArray, weights: NDArray | None = None) -> NDArray:
         """Return, for each place, the mean of `values` over the places of its year."""
@@ -76,11 +96,11 @@ class References:
         candidates = layout.keys.assign(rows=np.bincount(layout.place))
         for key, wanted in (("year", params.reference_year), ("area", params.reference_area)):
             if wanted is not None:
-                _require(key, str(wanted), candidates[key].astype(str).unique().tolist())
+                require_reference(key, str(wanted), candidates[key].astype(str).unique().tolist())
                 candidates = candidates[candidates[key] == wanted]
         best = candidates.sort_values(["year", "rows", "area"], ascending=[True, False, True]).iloc[0]
         industry = params.reference_industry or layout.industries[np.bincount(layout.industry).argmax()]
-        _require("industry", industry, list(layout.industries))
+        require_reference("industry", industry, list(layout.industries))
         return cls(best["area"], int(best["year"]), industry)
 
     def place(self, layout: Layout) -> int:
@@ -88,12 +108,38 @@ class References:
         return int(np.argmax((layout.keys["area"] == self.area) & (layout.keys["year"] == self.year)))
 
 
-def _require(key: str, label: str, known: list[str]) -> None:
+def require_reference(key: str, label: str, known: list[str], by_year: bool = True) -> None:
+    """Refuse a reference area, year or industry that is not among those of the sample."""
     if label not in known:
-        when = " in the reference year" if key == "area" else ""
+        when = " in the reference year" if key == "area" and by_year else ""
         raise InputError(
             f"params.reference_{key} is {label!r}, which the connected sample lacks{when}. {suggest(label, known)}"
         )
+
+
+def _reasons(params: Params) -> list[str]:
+    """Return the reasons for which these settings can drop a row, in order."""
+    graph = [WHOLE_AREAS] if params.effects == "constant" else [AREAS, INDUSTRIES]
+    pruned = [SOLE_LINK, CUT_OFF] * (params.sample == "leave-out")
+    return [MISSING, NONPOSITIVE, *[WEIGHTLESS] * bool(params.weights), REPEATED, SINGLE, *graph, *pruned]
+
+
+def _lost_area_years(sample: Panel, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    kept = Layout(sample).keys
+    lost = rows.dropna(subset=["area", "year"]).groupby(["area", "year"])["reason"]
+    places = lost.agg(rows="size", reason=lambda reasons: "; ".join(reasons.unique())).reset_index()
+    places = places[~pd.MultiIndex.from_frame(places[["area", "year"]]).isin(pd.MultiIndex.from_frame(kept))]
+    places = places.assign(whole_area=~places["area"].isin(kept["area"])).reset_index(drop=True)
+    gone = places.loc[places["whole_area"], "area"].unique()
+    entirely = f", and these areas have none in any year: {listing(gone)}" if len(gone) else ""
+    return places, f"{len(places):,} area-years have no effect{entirely}. See dropped_areas."
+
+
+def _lost_areas(sample: Panel, rows: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    gone = sample.labels["area"].delete(compact(sample["area"])[0])
+    counts = rows["area"].value_counts().reindex(gone, fill_value=0)
+    text = f"{len(gone):,} areas have no effect: {listing(gone)}. See dropped_areas."
+    return pd.DataFrame({"area": gone, "rows": counts.to_numpy()}), text
 
 
 def account(sample: Panel, params: Params) -> tuple[dict[str, pd.DataFrame], list[str]]:
@@ -101,15 +147,9 @@ def account(sample: Panel, params: Params) -> tuple[dict[str, pd.DataFrame], lis
     empty = pd.DataFrame({name: sample.labels[name][:0] for name in ("worker", "year", "area", "industry")})
     rows = pd.concat([empty.assign(reason=""), *sample.dropped], ignore_index=True)
     rows = rows.sort_values(["reason", "worker", "year", "area", "industry"], ignore_index=True)
-    counts = rows.groupby("reason").size().reindex(REASONS, fill_value=0)
+    counts = rows.groupby("reason").size().reindex(_reasons(params), fill_value=0)
     steps = {"read": len(sample) + len(rows), **counts, "estimation sample": len(sample)}
-
-    kept = Layout(sample).keys
-    lost = rows.dropna(subset=["area", "year"]).groupby(["area", "year"])["reason"]
-    places = lost.agg(rows="size", reason=lambda reasons: "; ".join(reasons.unique())).reset_index()
-    places = places[~pd.MultiIndex.from_frame(places[["area", "year"]]).isin(pd.MultiIndex.from_frame(kept))]
-    places = places.assign(whole_area=~places["area"].isin(kept["area"])).reset_index(drop=True)
-
+    places, lost = (_lost_areas if params.effects == "constant" else _lost_area_years)(sample, rows)
     rules = {
         MISSING: 'params.missing_values = "drop"',
         NONPOSITIVE: 'params.nonpositive_wages = "drop"',
@@ -120,9 +160,7 @@ def account(sample: Panel, params: Params) -> tuple[dict[str, pd.DataFrame], lis
     if parts:
         warnings.append(f"{len(rows):,} of {steps['read']:,} rows are dropped: {'; '.join(parts)}. See dropped_rows.")
     if len(places):
-        gone = places.loc[places["whole_area"], "area"].unique()
-        entirely = f", and these areas have none in any year: {listing(gone)}" if len(gone) else ""
-        warnings.append(f"{len(places):,} area-years have no effect{entirely}. See dropped_areas.")
+        warnings.append(lost)
     if len(gone := sample.labels["industry"].delete(compact(sample["industry"])[0])):
         warnings.append(f"These industries have no row in the sample: {listing(gone)}.")
     summary = pd.DataFrame({"step": list(steps), "rows": list(steps.values())})

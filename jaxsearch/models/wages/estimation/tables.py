@@ -23,10 +23,10 @@ def _deviations(effects: NDArray, covariance: NDArray, rows: NDArray, group: NDA
 
 def area_effects(stage: Estimated) -> pd.DataFrame:
     """Return beta, and its deviation from the year's mean over workers."""
-    fit, rows = stage.fit, stage.place_rows
+    fit, rows = stage.fit, stage.place_weights
     deviation, error = _deviations(fit.estimate(AREA), fit.covariance(AREA), rows, stage.layout.place_year)
     return stage.layout.keys.assign(
-        workers=rows.astype(int),
+        workers=np.bincount(stage.layout.place, stage.workers).astype(int),
         effect=fit.estimate(AREA),
         std_error=fit.std_error(AREA),
         deviation=deviation,
@@ -54,7 +54,7 @@ def coefficient_summary(stage: Estimated) -> pd.DataFrame:
     for name in fit.design.terms:
         values, errors = fit.estimate(name), fit.std_error(name)
         if name == AREA:
-            values, errors = _deviations(values, fit.covariance(name), stage.place_rows, layout.place_year)
+            values, errors = _deviations(values, fit.covariance(name), stage.place_weights, layout.place_year)
         elif name == INDUSTRY:
             sizes = np.bincount(layout.industry, stage.weights)
             values, errors = _deviations(values, fit.covariance(name), sizes, np.zeros(len(sizes), dtype=int))

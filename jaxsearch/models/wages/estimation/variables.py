@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from jaxsearch.data.geography import great_circle_km
 from jaxsearch.data.tables import Table
 from jaxsearch.errors import InputError, suggest
+from jaxsearch.inference.linear.sparse_design import weighted
 from jaxsearch.models.wages.estimation.panel import Panel, whole_years
 from jaxsearch.models.wages.settings import Params
 
@@ -83,12 +84,12 @@ class Variables:
             raise InputError(f"{panel.origin}: {name} takes several values in {place}. Give it one there.")
         return values
 
-    def _count(self, cells: NDArray) -> NDArray:
-        return np.bincount(cells, minlength=np.prod(self._panel.shape)).reshape(self._panel.shape).astype(float)
+    def _count(self, cells: NDArray, weights: NDArray | None = None) -> NDArray:
+        return np.bincount(cells, weights, np.prod(self._panel.shape)).reshape(self._panel.shape).astype(float)
 
     @cached_property
     def _employment(self) -> NDArray:
-        return self._count(self._panel.cells())
+        return self._count(self._panel.cells(), self._panel.weights)
 
     def _by_industry(self) -> NDArray:
         if self._panel.shape[2] == 1:
@@ -101,7 +102,8 @@ class Variables:
         labels = self._panel.labels["occupation"]
         for label in (label for label in self._professionals if label not in labels):
             raise InputError(f"params.professionals names {label!r}, which no row has. {suggest(label, labels)}")
-        return self._count(self._panel.cells()[labels.isin(self._professionals)[self._panel["occupation"]]])
+        chosen = labels.isin(self._professionals)[self._panel["occupation"]]
+        return self._count(self._panel.cells(), weighted(chosen, self._panel.weights))
 
     def _log_specialization(self) -> NDArray:
         return _log(_ratio(self._by_industry(), self._employment.sum(axis=2, keepdims=True)))
