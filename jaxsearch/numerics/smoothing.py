@@ -1,8 +1,12 @@
 """Maxima and steps whose derivatives mean something."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+_Axis = int | tuple[int, ...] | None
 
 
 def tied_maximum(a: Array, b: Array, width: Array | float) -> Array:
@@ -11,6 +15,25 @@ def tied_maximum(a: Array, b: Array, width: Array | float) -> Array:
     A solver reaches an exact tie only to rounding, and the plain maximum would then pick a side at random.
     """
     return jnp.where(jnp.abs(a - b) <= width, (a + b) / 2, jnp.maximum(a, b))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def largest(values: Array, axis: _Axis = None, keepdims: bool = False) -> Array:
+    """Return the maximum of an array, with a derivative that does not depend on how the compiler rounds.
+
+    The derivative is the mean over the entries within rounding of the maximum. That of `jnp.max` asks for equality,
+    and is NaN if the compiler computes the entries twice and rounds the copies differently.
+    """
+    return jnp.max(values, axis, keepdims=keepdims)
+
+
+@largest.defjvp
+def _largest_tangent(axis: _Axis, keepdims: bool, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    (values,), (change,) = primals, tangents
+    fixed = jax.lax.stop_gradient(values)
+    ties = fixed >= fixed.max(axis, keepdims=True) - 1e-13 * jnp.abs(fixed).max(axis, keepdims=True)
+    total = jnp.sum(jnp.where(ties, change, 0.0), axis, keepdims=keepdims)
+    return largest(values, axis, keepdims), total / jnp.maximum(ties.sum(axis, keepdims=keepdims), 1)
 
 
 def soft_largest(values: Array, power: float) -> Array:

@@ -10,6 +10,8 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxsearch.programs.hazards import has_fragile_maximum
+
 # A `while` loop does not say how long it runs.
 _PASSES = 30
 # Libraries do these, at the same speed whatever the effort.
@@ -47,7 +49,7 @@ def compiler_options(jaxpr: Jaxpr) -> dict[str, Any]:
     if jax.__version__.startswith("0.10."):
         # The older code generator takes two thirds of the time.
         options["xla_cpu_use_fusion_emitters"] = False
-    if intensity(jaxpr) < _WORTH_OPTIMISING:
+    if intensity(jaxpr) < _WORTH_OPTIMISING and not has_fragile_maximum(jaxpr):
         # Unoptimised code compiles in a third of the time, and on small arrays runs little slower.
         options["xla_backend_optimization_level"] = 0
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}

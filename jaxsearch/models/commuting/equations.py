@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxsearch.models.commuting.parameters import Flows, Markets, Parameters
+from jaxsearch.numerics.smoothing import largest
 
 
 def expected_income(probability: Markets, wage: Markets, benefit: Markets) -> Flows:
@@ -39,7 +40,7 @@ def appeal(model: Parameters, probability: Markets, log_price: Float[Array, " lo
         model.inhabited, jnp.log(model.residence_amenity) - shape * model.housing_share * log_price, -jnp.inf
     )
     work = jnp.where(model.inhabited, jnp.log(model.workplace_amenity), -jnp.inf)
-    highest = jnp.max(jnp.maximum(model.wage, model.benefit), axis=1)
+    highest = largest(jnp.maximum(model.wage, model.benefit), axis=1)
     bound = jax.lax.stop_gradient(home.max(axis=1) + work.max(axis=1) + shape * jnp.log(highest))
     net = log_net_income(probability, model.wage, model.benefit, model.commuting_cost)
     psi = jnp.exp(shape * net + (home - bound[:, None])[:, :, None] + work[:, None, :])

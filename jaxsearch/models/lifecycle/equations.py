@@ -16,6 +16,7 @@ from jaxtyping import Array, Float
 from jaxsearch.models.lifecycle.grid import Lottery
 from jaxsearch.models.lifecycle.parameters import ByPlace, ByState, Parameters, Scalar, Unknowns
 from jaxsearch.models.lifecycle.saving import UNAVAILABLE, Saving, choose_saving, crra
+from jaxsearch.numerics.smoothing import largest
 
 
 class BalanceSheet(NamedTuple):
@@ -228,7 +229,7 @@ def cash_at(model: Parameters, terms: Terms, ages: Array | slice = slice(None)) 
 
 def best_cash(terms: Terms) -> Float[Array, "age 1 type status 1 1"]:
     """Return the most cash that a household without wealth can have, in its cheapest dwelling."""
-    return jnp.max(terms.income + terms.flow - terms.opening.owned_value, axis=(1, 4), keepdims=True)
+    return largest(terms.income + terms.flow - terms.opening.owned_value, axis=(1, 4), keepdims=True)
 
 
 def expect_status(terms: Terms, values: ByState) -> ByState:

@@ -13,6 +13,7 @@ from jaxsearch.models.lifecycle.accounts import Budget, Census, Legacy
 from jaxsearch.models.lifecycle.equations import BalanceSheet, Policy, Terms, best_cash, cash_at
 from jaxsearch.models.lifecycle.households import ByAgeAndState, Flows, live, plan_life
 from jaxsearch.models.lifecycle.parameters import Parameters, Scalar, Unknowns
+from jaxsearch.numerics.smoothing import largest
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point
 
 MASS_TOLERANCE = 1e-9
@@ -61,7 +62,7 @@ def add_up(
         legacy,
         accounts.budget(model, unknowns, terms, census, flows, legacy),
         welfare=jnp.sum(entrants * policies.mover_value[0, ..., :1]),
-        lost_mass=jnp.max(jnp.abs(census.people.sum(axis=(1, 2, 3, 4)) / model.population - 1)),
+        lost_mass=largest(jnp.abs(census.people.sum(axis=(1, 2, 3, 4)) / model.population - 1)),
         best_cash=best_cash(terms)[:, 0, :, :, 0, 0],
     )
 

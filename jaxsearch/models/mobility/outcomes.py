@@ -11,6 +11,7 @@ from jaxsearch.models.mobility.solve.closure import solve_values
 from jaxsearch.models.mobility.solve.grid import Offers, OnGrid
 from jaxsearch.models.mobility.solve.steady_state import Ladder, Stocks
 from jaxsearch.numerics.interpolation import Cubics, chebyshev_nodes, tail_matrix
+from jaxsearch.numerics.smoothing import largest
 from jaxsearch.numerics.solvers.fixed_point import fixed_point
 from jaxsearch.programs import jit
 
@@ -77,7 +78,7 @@ def steady_state(model: Parameters) -> MobilitySolution:
     parts = jax.vmap(ladder.jobs_from, (0, None))(jnp.stack(ladder.contacts(jobs, stocks)), stocks.growth)
     employed = parts.sum(axis=(0, 2))
     wage_parts = jnp.sum(parts * values.wage[None], axis=2) / employed[None, :]
-    job_values = values.bellman.grid.nodes + jnp.min(values.unemployment_value)
+    job_values = values.bellman.grid.nodes - largest(-values.unemployment_value)
     tail = tail_matrix(jobs.shape[1])
     residual = jnp.maximum(values.residual, found.residual)
     defect = jax.lax.stop_gradient(_grid_defect(ladder, jobs, stocks, employed))
@@ -143,4 +144,4 @@ def _grid_defect(ladder: Ladder, jobs: OnGrid, stocks: Stocks, employed: ByCity)
     count = len(ladder.uncapped_acceptance)
     last = 2 / count * np.cos((count - 1) * np.arccos(chebyshev_nodes(count)))
     unresolved = jnp.abs(jnp.sum(last[:, None, None] * ladder.uncapped_acceptance, axis=0)) * jnp.abs(jobs)
-    return jnp.maximum(jnp.max(lost), jnp.max(unresolved.sum(axis=1)))
+    return jnp.maximum(largest(lost), largest(unresolved.sum(axis=1)))

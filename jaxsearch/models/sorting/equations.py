@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from jaxsearch.models.sorting.parameters import Parameters
 from jaxsearch.models.sorting.poaching import Cells, Poaching, job_values
 from jaxsearch.numerics.ladder import ramp, step
-from jaxsearch.numerics.smoothing import least_of_three
+from jaxsearch.numerics.smoothing import largest, least_of_three
 
 TINY = 1e-100
 """Keeps the ratios of an empty market, and their derivatives, finite."""
@@ -38,7 +38,7 @@ class Payoffs(NamedTuple):
     @property
     def unit(self) -> Float[Array, ""]:
         """The size against which errors in values are measured."""
-        return jax.lax.stop_gradient(jnp.max(jnp.abs(self.output))) + TINY
+        return jnp.max(jnp.abs(jax.lax.stop_gradient(self.output))) + TINY
 
 
 def local_conditions(model: Parameters, shares: Shares) -> Conditions:
@@ -62,7 +62,7 @@ def payoffs(model: Parameters, conditions: Conditions) -> Payoffs:
         product = skill**model.worker_share * y ** (1 - model.worker_share)
     output = model.output_scale / model.periods_per_year * model.productivity[:, None] * product
     amenity = model.amenity - model.congestion_scale * population**model.congestion_elasticity
-    return Payoffs(output, model.home_share * output.max(axis=2), amenity / model.periods_per_year)
+    return Payoffs(output, model.home_share * largest(output, axis=2), amenity / model.periods_per_year)
 
 
 def direct_search(model: Parameters, value: Float[Array, "worker location"]) -> tuple[Array, Array]:
@@ -71,7 +71,7 @@ def direct_search(model: Parameters, value: Float[Array, "worker location"]) -> 
     if count == 1:
         return jnp.zeros_like(value), jnp.ones((*value.shape, 1))
     gain = (value[:, None, :] - value[:, :, None] - model.moving_costs) / model.direction_cost
-    best = jax.lax.stop_gradient(gain.max(axis=2))
+    best = jax.lax.stop_gradient(gain).max(axis=2)
     odds = jnp.exp(gain - best[:, :, None])
     total = odds.sum(axis=2)
     return model.direction_cost * (best + jnp.log(total / count)), odds / total[:, :, None]

@@ -16,7 +16,7 @@ from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
 from jaxsearch.numerics.beta import BetaTable
 from jaxsearch.numerics.hazard_spline import SplineTable
 from jaxsearch.numerics.interpolation import chebyshev_nodes, chebyshev_weights, spline_weights, tail_matrix
-from jaxsearch.numerics.smoothing import soft_largest
+from jaxsearch.numerics.smoothing import largest, soft_largest
 
 OnGrid = Float[Array, "city node"]
 Shifted = Float[Array, "shift city node"]
@@ -46,8 +46,8 @@ class Offers(eqx.Module):
         self.cost_unemployed, self.cost_employed = model.net_costs()
         # Pairs that receive no offers must not widen the range: users give them any cost.
         used = ~jnp.eye(count, dtype=bool) & (self.to_employed > 0)
-        highest = jnp.max(jnp.where(used, self.cost_employed, 0.0))
-        lowest = jnp.min(jnp.where(used, self.cost_employed, highest))
+        highest = largest(jnp.where(used, self.cost_employed, 0.0))
+        lowest = -largest(-jnp.where(used, self.cost_employed, highest))
         radius = (highest - lowest) / 2 + 1e-3 * model.wage_range
         self.shifts = lowest + radius * (1 + chebyshev_nodes(points))
         place = jnp.clip((self.cost_employed - lowest) / radius - 1, -1.001, 1.001)
@@ -96,7 +96,7 @@ class ValueGrid(eqx.Module):
     def __init__(self, model: Parameters, offers: Offers, reservation_wage: ByCity, unemployment_value: ByCity) -> None:
         size = model.numerics.value_points
         discount = model.discount_rate + model.separation_rate
-        self.unemployed = unemployment_value - jnp.min(unemployment_value)
+        self.unemployed = unemployment_value + largest(-unemployment_value)
         # The wage rises by at least r + delta for each unit of value, so this bounds the value of the top wage.
         headroom = jnp.maximum(model.offer_support()[1] - reservation_wage, 0.01 * model.wage_range)
         top = soft_largest(self.unemployed + headroom / discount, 32)

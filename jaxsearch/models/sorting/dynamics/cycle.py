@@ -26,6 +26,7 @@ from jaxsearch.models.sorting.parameters import Parameters
 from jaxsearch.models.sorting.poaching import Poaching, job_values
 from jaxsearch.models.sorting.solve.steady_state import SteadyState, steady_rules
 from jaxsearch.numerics.ladder import ramp
+from jaxsearch.numerics.smoothing import largest
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point
 from jaxsearch.numerics.trend import hp_cycle
 
@@ -121,7 +122,7 @@ def simulate(
         length = quarter_length(model)
         quarters = (len(path) - sampling.burn_in) // length
         series = periods[sampling.burn_in :][: quarters * length].reshape(quarters, length, -1).mean(axis=1)
-        return series, cycle_moments(series, sampling.hp_smoothing), drift[sampling.burn_in :].max(axis=0)
+        return series, cycle_moments(series, sampling.hp_smoothing), largest(drift[sampling.burn_in :], axis=0)
 
     found = jax.lax.map(history, jnp.reshape(states, (-1, states.shape[-1])))
     found = [jnp.where(converged, x, jnp.nan).reshape(states.shape[:-1] + x.shape[1:]) for x in found]

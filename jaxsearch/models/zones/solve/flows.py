@@ -12,6 +12,7 @@ from jaxsearch.models.zones.equations import ByJob, ByState, Cell, worker_rates
 from jaxsearch.models.zones.parameters import Parameters
 from jaxsearch.numerics.linear.dominant import solve_dominant
 from jaxsearch.numerics.norms import max_norm
+from jaxsearch.numerics.smoothing import largest
 
 
 class Workers(NamedTuple):
@@ -60,7 +61,7 @@ def steady_state(p: Parameters, cell: Cell, offers: ByJob) -> Workers:
     flat = solve_dominant(lambda x: rates.net_outflow(x.reshape(2, -1), layoff).ravel(), matrix, source)
     people = flat.reshape(2, -1)
     people *= jnp.where(closed, cell.population / people.sum(1), 1.0)[:, None]
-    gap = (rates.net_outflow(people, cell.job_destruction) - rates.entry) / jnp.max(rates.total * people)
+    gap = (rates.net_outflow(people, cell.job_destruction) - rates.entry) / largest(rates.total * people)
     flows = (rates.total, rates.exits, rates.move, rates.entry, rates.employment_per_offer(people))
     return Workers(cell.offer_rate, offers, rates.choice, people, *flows, max_norm(jax.lax.stop_gradient(gap)))
 
