@@ -58,3 +58,16 @@ def test_collinearity_and_separation_are_flagged(sample):
     counts, regressors, weights = sample
     for second in (np.broadcast_to(np.arange(6.0), SHAPE), 1.0 * (counts == 0), 2 * regressors[0]):
         assert not fit(counts, np.stack([regressors[0], second]), weights).identified
+
+
+def test_clusters_of_weight_zero_are_left_out_of_the_estimate_and_of_its_errors():
+    random = np.random.default_rng(5)
+    counts, regressors = random.poisson(20, SHAPE).astype(float), random.standard_normal((2, *SHAPE))
+    kept = 1 - np.eye(*SHAPE[1:])
+    found = fit(counts, regressors, kept)
+    coefficients, design, mean = dummy_regression(counts, regressors, kept)
+    weights = np.broadcast_to(kept, SHAPE).ravel()
+    bread = np.linalg.pinv(design.T @ ((weights * mean)[:, None] * design), 1e-10, hermitian=True)[:2]
+    scores = ((weights * (counts.ravel() - mean))[:, None] * design).reshape(SHAPE[0], kept.size, -1).sum(axis=0)
+    assert_allclose(found.coefficients, coefficients, rtol=1e-8)
+    assert_allclose(found.covariance, bread @ scores.T @ scores @ bread.T * kept.sum() / (kept.sum() - 1), rtol=1e-7)

@@ -187,7 +187,7 @@ def fit_poisson(
     Args:
         counts: Non-negative outcomes, not necessarily whole.
         regressors: Finite everywhere, also in cells that are left out.
-        weights: Positive weights of the clusters, as a bootstrap draws them.
+        weights: Weights of the clusters, as a bootstrap draws them. A cluster of weight 0 is left out.
         tolerance: The largest accepted relative gap in a margin, and gap in the mean of a standardised regressor.
         max_iterations: The most Newton steps.
     """
@@ -211,7 +211,7 @@ def fit_poisson(
     information = _information(residuals, fitted)
     scores = jnp.sum((counts - fitted) * residuals, axis=1).reshape(len(regressors), -1)
     influence = jnp.linalg.solve(information, scores) / spread[:, None]
-    clusters = jnp.sum(jnp.any(independent > 0, axis=0))
+    clusters = jnp.sum(jnp.any(independent > 0, axis=0) & (weights > 0))
     identified = jnp.all(spread > 1e-12 * size) & (jnp.linalg.eigvalsh(information)[0] > _LEAST_INFORMATION * total)
     covariance = influence @ influence.T * clusters / (clusters - 1)
     shifts = _deletion_shifts(counts, fitted, residuals, solver) / spread
