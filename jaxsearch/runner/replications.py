@@ -14,6 +14,7 @@ from jaxsearch.inference.bootstrap import BootstrapSettings, Replication, replic
 from jaxsearch.models.core.estimator import Resampler
 from jaxsearch.models.core.stage import Arrays
 from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
+from jaxsearch.numerics.chebyshev import Values, checked_interpolant
 from jaxsearch.runner.devices import choose_devices
 from jaxsearch.runner.stages.fitted import Fitted
 from jaxsearch.runner.store.chunks import TABLE, Chunks
@@ -24,6 +25,8 @@ _LARGEST_HOST_BATCH, _LARGEST_BATCH = 32, 256
 _LEAST_CHUNK = 8
 # Memory is estimated from above, so a batch size that the user sets may exceed the budget by this factor.
 _OVERDRAFT = 8
+# A difference below this share of an outcome's level is the solver's noise.
+_NOISE = 1e-8
 
 
 class Draws:
@@ -95,6 +98,7 @@ class Replications:
             # A batched LAPACK call waits for the thread pool that it runs in, and hangs if no thread is free.
             self.devices = self.devices[: max(1, usable_cores() - 1)]
         self.width, self._rows = len(self.devices) * batch_size, 0
+        self._curves: dict[tuple[str | None, ...], Callable[[float], Values] | None] = {}
 
     def _batch_size(self, settings: BootstrapSettings) -> int:
         each, affordable = self.resampler.bytes_each, _affordable(settings, self.resampler)
@@ -120,7 +124,7 @@ class Replications:
 
         def finish(chunk: Sequence[int]) -> None:
             if lacking := [name for name, have in solved.items() if not have.issuperset(chunk)]:
-                tables = self._outcomes(self.fitted.with_scenarios(lacking), chunk, draws)
+                tables = self._outcomes(tuple(lacking), chunk, draws)
                 for name in lacking:
                     draws.outcomes[name].write(chunk, {TABLE + x: tables[x] for x in tables if _scenario(x) == name})
             done(len(chunk))
@@ -142,19 +146,36 @@ class Replications:
         draws += draws[-1:] * (self._rows - len(draws))
         return map_batch(self.resampler.estimate, np.array(draws), tuple(self.devices))
 
-    def _outcomes(self, fitted: Fitted, chunk: Sequence[int], draws: Draws) -> dict[str, NDArray]:
+    def _outcomes(self, scenarios: tuple[str | None, ...], chunk: Sequence[int], draws: Draws) -> dict[str, NDArray]:
         """Solve the model of each stored replication. One that did not converge has no outcomes."""
         tables, converged = draws.replicated(chunk), draws.parameters.read("converged", chunk)
+        fitted, span = self.fitted.with_scenarios(scenarios), self.resampler.smooth_within
+        if span and scenarios not in self._curves:
+            self._curves[scenarios] = _outcome_curve(fitted, *span)
 
-        def one(row: int) -> dict[str, NDArray]:
+        def one(row: int) -> Values:
             if not converged[row]:
                 return {name: np.nan * table.flat() for name, table in fitted.outcomes_at_estimate().items()}
             own = {name: table[row] for name, table in tables.items()}
+            if span and (curve := self._curves[scenarios]) and span[0] <= own["estimates"].item() <= span[1]:
+                return curve(own["estimates"].item())
             model = fitted.model_fit.replicated_model(own, replication_generator(self.seed, chunk[row]))
             return {name: table.flat() for name, table in fitted.outcomes_of(model).items()}
 
         rows = list(map_threads(one, list(range(len(chunk)))))
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _outcome_curve(fitted: Fitted, lower: float, upper: float) -> Callable[[float], Values] | None:
+    """Return the outcomes as a function of the one parameter, or None if they cannot be interpolated."""
+
+    def outcomes(value: float) -> Values:
+        return {name: table.flat() for name, table in fitted.outcomes(np.array([value])).items()}
+
+    centre = outcomes(fitted.model_fit.values.item())
+    levels = {name: centre.get(name.rpartition(".")[2].removesuffix("_change"), x) for name, x in centre.items()}
+    noise = {name: _NOISE * np.maximum(np.abs(x), np.abs(levels[name])) for name, x in centre.items()}
+    return checked_interpolant(outcomes, lower, upper, noise)
 
 
 def _joined(batches: Sequence[Replication[Arrays]], rows: int) -> Replication[Arrays]:

@@ -53,6 +53,9 @@ class Resampler:
     """About how much memory one replication needs."""
     advice: str = ADVICE
     """What to do when replications fail."""
+    smooth_within: tuple[float, float] | None = None
+    """Where nearly all draws fall, if a replication's model is a smooth function of a single parameter. Outcomes are
+    then solved at a few values and interpolated to those draws, provided that this passes a check of its error."""
 
 
 class Fit(abc.ABC):
