@@ -30,8 +30,10 @@ def _operations(jaxpr: Jaxpr, passes: float) -> Iterator[float]:
         repeats = _PASSES if name == "while" else equation.params["length"] if name == "scan" else 1
         for part in inner:
             yield from _operations(part, passes * repeats)
-        if not inner and name not in _LIBRARY + _FREE:
-            arrays = equation.invars if name.startswith("reduce") else equation.outvars
+        # The compiler writes the product of a matrix and a vector itself, and it reads the whole matrix.
+        by_vector = name == "dot_general" and any(getattr(array.aval, "ndim", 0) == 1 for array in equation.invars)
+        if by_vector or (not inner and name not in _LIBRARY + _FREE):
+            arrays = equation.invars if by_vector or name.startswith("reduce") else equation.outvars
             yield passes * max((getattr(array.aval, "size", 0) for array in arrays), default=0)
 
 
