@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from jaxsearch.models.hedonic.model import Hedonic
     from jaxsearch.models.lifecycle.model import Lifecycle
     from jaxsearch.models.mobility.model import Mobility
+    from jaxsearch.models.regions.model import Regions
     from jaxsearch.models.sorting.model import Sorting
     from jaxsearch.models.wages.estimation.estimator import estimate_wages
     from jaxsearch.models.zones.inputs import zones_from_frames
@@ -52,6 +53,7 @@ _HOMES = {
     "models.wages.estimation.estimator": ("estimate_wages",),
     "models.hedonic.model": ("Hedonic",),
     "models.lifecycle.model": ("Lifecycle",),
+    "models.regions.model": ("Regions",),
     "models.sorting.model": ("Sorting",),
     "models.zones.inputs": ("zones_from_frames",),
     "models.zones.model": ("Zones",),
@@ -84,6 +86,7 @@ __all__ = [
     "NormalPrior",
     "Outcomes",
     "Parameter",
+    "Regions",
     "Results",
     "SamplerSettings",
     "Sorting",

@@ -38,6 +38,12 @@ def _commuting(names, spread):
     }
 
 
+def _regions(names, spread):
+    own = pd.DataFrame({"residence": names, "workplace": names})
+    locations = pd.DataFrame({"location": names, "wage": 1 + spread[0]})
+    return "", {"locations": locations, "flows": own.assign(workers=900), "distances": own.assign(distance_km=1)}
+
+
 def _sorting(names, spread):
     moves = pd.DataFrame({"origin": names, "destination": np.roll(names, 1), "cost_factor": 1.1})
     return "sorting-cities", {"locations": pd.DataFrame({"location": names}), "moves": moves}

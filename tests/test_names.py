@@ -20,6 +20,7 @@ NAME = r"=<i>$\frac{ & 5%_#, [x]"
         ("sorting-cities", "B"),
         ("zones-inversion", "north"),
         ("commuting-hat", "low"),
+        ("regions-small", "01"),
     ],
 )
 def test_markup_and_formulas_in_a_name_stay_text(case, label, tmp_path):

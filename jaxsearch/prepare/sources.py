@@ -3,11 +3,11 @@
 import argparse
 from typing import Protocol
 
-from jaxsearch.prepare import baseball, us_states_sorting
+from jaxsearch.prepare import baseball, germany, us_states_sorting
 from jaxsearch.prepare.lodes import command as lodes
 from jaxsearch.prepare.mobility import j2j, migration, us_states
 from jaxsearch.prepare.prepared import Prepared
-from jaxsearch.prepare.synthetic import commuting, hedonic, mobility, sorting, wages, zones
+from jaxsearch.prepare.synthetic import commuting, hedonic, mobility, regions, sorting, wages, zones
 
 
 class Command(Protocol):
@@ -26,10 +26,12 @@ SOURCES: dict[str, Command] = {
     "j2j": j2j,
     "us-states-mobility": us_states,
     "us-states-sorting": us_states_sorting,
+    "germany": germany,
     "baseball": baseball,
     "synthetic-commuting": commuting,
     "synthetic-hedonic": hedonic,
     "synthetic-mobility": mobility,
+    "synthetic-regions": regions,
     "synthetic-sorting": sorting,
     "synthetic-wages": wages,
     "synthetic-zones": zones,

@@ -311,3 +311,23 @@ def test_two_commands_give_a_rise_in_the_minimum_wage_with_its_interval(folder):
     change = changes.loc[("low", "01001000100", "employment_probability")]
     assert change["lower"] < change["estimate"] < change["upper"] < 0
     assert "Imputed: benefits" in (folder / "results" / "report.html").read_text()
+
+
+def test_regions_take_the_last_year_by_county_with_imputed_or_given_wages(folder):
+    write_od(commutes(2018), 2018)
+    tables, config = prepare(folder, "--model regions")
+    rows = commutes(2019)
+    jobs = rows.groupby([rows.h_geocode.str[:5], rows.w_geocode.str[:5]])[JOBS].sum()
+    assert list(tables["flows"].itertuples(index=False)) == [(*pair, n) for pair, n in jobs.sum(axis=1).items()]
+    bands = jobs.groupby(level=1).sum()
+    assert_allclose(tables["locations"]["wage"], bands @ [700, 2300, 6500] / bands.sum(axis=1), atol=0.005)
+    assert any(note.startswith("Imputed: a county's wage") for note in config["notes"])
+
+    (folder / "pay.csv").write_text("county,wage\n4003,4\n4001,3\n1003,2\n1001,1\n6001,9\n")
+    assert main(["prepare", "lodes", *arguments(folder, "--model regions --county-wages pay.csv --out out")]) == 0
+    assert_allclose(jaxsearch.load_model("out/config.toml").start[0], [1, 2, 3, 4])
+    (folder / "pay.csv").write_text("county,wage\n01001,1\n")
+    with pytest.raises(InputError, match="no row for the counties 01003, 04001, 04003"):
+        prepare(folder, "--model regions --county-wages pay.csv")
+    with pytest.raises(InputError, match="--laus applies to --model commuting and border only"):
+        prepare(folder, "--model regions --laus pay.csv")

@@ -12,7 +12,7 @@ from tests.large import large_config
 from tests.support import ROOT
 
 PLACES = 30_000
-REFUSED = ["mobility", "mobility_given", "commuting", "sorting", "wages", "lifecycle", "own", "zones"]
+REFUSED = ["mobility", "mobility_given", "commuting", "regions", "sorting", "wages", "lifecycle", "own", "zones"]
 # One array by pair would take 6.7 GB. The cap leaves 2 GB above what JAX has reserved.
 CAPPED = """
 import contextlib, io, json, resource, sys

@@ -1,4 +1,4 @@
-"""Build the commuting or the border model's tables from Census LODES files."""
+"""Build the commuting, border or regions model's tables from Census LODES files."""
 
 import argparse
 from pathlib import Path
@@ -13,6 +13,7 @@ from jaxsearch.prepare.lodes.commuting import WAGE_RATIOS, Imputation, commuting
 from jaxsearch.prepare.lodes.counties import CountyOf, settle_counties
 from jaxsearch.prepare.lodes.od import Flows, read_od
 from jaxsearch.prepare.lodes.places import Geography, read_geography
+from jaxsearch.prepare.lodes.regions import last_year, regions_inputs
 from jaxsearch.prepare.lodes.zone import close_zone
 from jaxsearch.prepare.prepared import Notes, Prepared
 from jaxsearch.prepare.publishers.adjacency import read_adjacency
@@ -22,9 +23,10 @@ from jaxsearch.prepare.publishers.minimum_wages import read_minimum_wages
 _OWN_OPTIONS = {
     "commuting": (
         *("level", "within", "empty", "raise_in", "rise", "minimum_wage", "wages"),
-        *("replacement_rate", "unemployment_rate", "unemployment_ratios"),
+        *("replacement_rate", "unemployment_rate", "unemployment_ratios", "minimum_wages", "laus"),
     ),
-    "border": ("band_km", "adjacency", "exclude"),
+    "border": ("band_km", "adjacency", "exclude", "minimum_wages", "laus"),
+    "regions": ("within", "empty", "county_wages"),
 }
 _FIRST_FEDERAL_YEAR = 2010
 _PRIVATE_TYPES = {"JT00": "JT02", "JT01": "JT03"}
@@ -81,13 +83,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--adjacency", type=Path, metavar="FILE", help="keep pairs of counties that touch")
     add("--exclude", nargs="+", metavar="CODE", help="states or counties to leave out")
 
+    add = parser.add_argument_group("regions, which also takes --within and --empty").add_argument
+    add("--county-wages", type=Path, metavar="FILE", help="a table of county and wage (default: imputed from LODES)")
+
 
 def from_arguments(args: argparse.Namespace) -> Prepared:
     """Run the step on parsed arguments."""
-    for model, options in _OWN_OPTIONS.items():
-        for option in (name for name in options if model != args.model and getattr(args, name) is not None):
-            raise InputError(f"--{option.replace('_', '-')} applies to --model {model} only. Remove it.")
-    return _commuting(args) if args.model == "commuting" else _border(args)
+    for option in (name for name, value in vars(args).items() if value is not None):
+        models = [model for model, options in _OWN_OPTIONS.items() if option in options]
+        if models and args.model not in models:
+            raise InputError(f"--{option.replace('_', '-')} applies to --model {' and '.join(models)} only. Remove it.")
+    return {"commuting": _commuting, "border": _border, "regions": _regions}[args.model](args)
 
 
 def _source_notes(flows: Flows, on_counties: list[str]) -> Notes:
@@ -134,6 +140,17 @@ def _commuting(args: argparse.Namespace) -> Prepared:
     flows = read_od(args.od, level, area=_county_of(geography) if level == "county" else None)
     zone = close_zone(flows, geography.places(level), args.within or (), args.empty or "refuse")
     return commuting_inputs(zone, imputation, args.raise_in or (), args.rise or 10.0, _source_notes(flows, on_counties))
+
+
+def _regions(args: argparse.Namespace) -> Prepared:
+    if not args.geography:
+        raise InputError("Distances need --geography: the states' LODES crosswalks, or a Gazetteer file.")
+    geography, on_counties = settle_counties(read_geography(args.geography), args.counties, (), args.within or ())
+    notes = Notes(list(on_counties), list(on_counties))
+    flows = last_year(read_od(args.od, "county", area=_county_of(geography)), notes)
+    notes.add(f"Flows are LODES jobs of type {flows.job_type}, so a person with two jobs may count twice.")
+    zone = close_zone(flows, geography.places("county"), args.within or (), args.empty or "refuse")
+    return regions_inputs(zone, args.county_wages, notes)
 
 
 def _border(args: argparse.Namespace) -> Prepared:
