@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxsearch import Sorting
 from jaxsearch.models.sorting.equations import payoffs
 from jaxsearch.numerics.smoothing import largest
-from jaxsearch.prepare.synthetic.sorting_economies import synthetic_cities
 from jaxsearch.programs.effort import compiler_options
 from jaxsearch.programs.hazards import has_fragile_maximum
 from jaxsearch.runner.config import read_config
-from tests.support import CASES
+from tests.support import CASES, ROOT
 
 
 @pytest.mark.parametrize(("maximum", "fragile"), [(jnp.max, True), (jnp.min, True), (largest, False)])
@@ -37,7 +37,8 @@ def test_ties_share_the_derivative_as_they_do_in_jax():
 
 
 def test_home_production_has_its_derivative_in_unoptimised_code():
-    model = synthetic_cities(1, {"worker_types": 5, "firm_types": 5}, spillover_strength=0.3)
+    params = read_config(ROOT / "configs/sorting/lise-robin/config.toml").values.params.model_dump()
+    model = Sorting(["US"], numerics={"worker_types": 5, "firm_types": 5}, **params | {"spillover_strength": 0.3})
     step = np.array([[0.0, 1.0]])
 
     def home(conditions):

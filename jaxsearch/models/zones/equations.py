@@ -76,17 +76,13 @@ class Cell(NamedTuple):
 
 def cells(p: Parameters, neighbourhood_effect: Array) -> Cell:
     """Return every cell, by market and skill."""
-
-    def by_skill(values: Array) -> Array:
-        return jnp.repeat(values[:, None], len(p.skills), axis=1)
-
     statuses = jnp.stack([p.outside_unemployment, 1 - p.outside_unemployment], axis=-1)
     return Cell(
         p.offer_rate,
         p.job_destruction,
-        by_skill(neighbourhood_effect),
-        by_skill(moving_costs(p)),
-        by_skill(p.commuting_costs() / p.bin_width),
+        p.by_skill(neighbourhood_effect),
+        p.by_skill(moving_costs(p)),
+        p.by_skill(p.commuting_costs() / p.bin_width),
         p.outside_population[..., None] * statuses,
         shares(p.outside_offer_share),
         shares(p.earnings_share),

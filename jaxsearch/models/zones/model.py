@@ -11,38 +11,21 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float
 
 from jaxsearch.errors import listing
-from jaxsearch.models.core.model import Outcomes, Solution, evaluate_outcomes
-from jaxsearch.models.zones.equations import Firms, Industry, at_choices, cells, implied_productivity
+from jaxsearch.models.core.model import Outcomes, evaluate_outcomes
+from jaxsearch.models.zones.equations import Firms, Industry, at_choices, cells
 from jaxsearch.models.zones.estimation import likelihood
 from jaxsearch.models.zones.estimation.earnings import invert_earnings, kernel_earnings
 from jaxsearch.models.zones.estimation.histories import explain_impossible
+from jaxsearch.models.zones.outcomes import ZonesSolution, steady_outcomes
 from jaxsearch.models.zones.parameters import Parameters, shares
 from jaxsearch.models.zones.solve.firms import choose_by_type
-from jaxsearch.models.zones.solve.flows import Workers, each_cell, steady_state
+from jaxsearch.models.zones.solve.flows import each_cell, steady_state
 from jaxsearch.models.zones.solve.posting import solve_sizes
 from jaxsearch.models.zones.solve.residence import invert_moves
 from jaxsearch.numerics.norms import max_norm
 from jaxsearch.programs import jit
 
-_CELL = ("market", "skill")
 _LEAK = 0.01
-
-
-class ZonesSolution(Solution):
-    """The steady state of every market and skill."""
-
-    workers: Workers
-    neighbourhood_effect: Float[Array, "market location"]
-    firms: Float[Array, "market skill location"]
-    choices: Firms | None
-    """Under `posted`, by market, skill and firm type."""
-    residuals: dict[str, Float[Array, " market"]]
-    """Of each part of the solve."""
-
-    @property
-    def firm_size(self) -> Float[Array, "market skill location bin"]:
-        """The workers of a firm that posts each wage (l)."""
-        return self.workers.per_offer / self.firms[..., None]
 
 
 class Zones(Parameters):
@@ -61,7 +44,7 @@ class Zones(Parameters):
             found = each_cell(partial(invert_earnings, self), cell, self.earnings())
             offers, residuals["earnings"], iterations = found.value, _worst(found.residual), found.iterations.max()
         elif self.offer_source == "posted":
-            industry = Industry(self.productivity, self.mass, self._by_skill(self.agglomeration), self.firms)
+            industry = Industry(self.productivity, self.mass, self.by_skill(self.agglomeration), self.firms)
             found = each_cell(partial(solve_sizes, self), cell, industry)
             choices = self.firm_choices(jnp.exp(found.value))
             cell, offers, firms = each_cell(partial(at_choices, self), cell, industry, choices)
@@ -83,7 +66,7 @@ class Zones(Parameters):
 
     def firm_choices(self, size: Float[Array, "market skill location bin"]) -> Firms:
         """Return what each type of firm does, given the size that each wage brings."""
-        return each_cell(partial(choose_by_type, self), self.productivity, self._by_skill(self.agglomeration), size)
+        return each_cell(partial(choose_by_type, self), self.productivity, self.by_skill(self.agglomeration), size)
 
     def log_joint(self, solution: ZonesSolution) -> Float[Array, "person skill"]:
         """Return the log chance of each history together with each skill."""
@@ -98,9 +81,6 @@ class Zones(Parameters):
         """Mark the markets whose own solve converged."""
         return jnp.all(jnp.stack(list(solution.residuals.values())) <= self.numerics.tolerance, axis=0)
 
-    def _by_skill(self, values: Array) -> Array:
-        return jnp.repeat(values[:, None], len(self.skills), axis=1)
-
     def hold(self, solution: ZonesSolution, changing: Mapping[str, Array]) -> Self:
         """Keep the neighbourhood effects and the offers that the baseline recovered from data."""
         held = self.replace(neighbourhood_effect=solution.neighbourhood_effect, from_moves=False)
@@ -109,69 +89,11 @@ class Zones(Parameters):
         return held
 
     def outcomes(self, solution: ZonesSolution) -> dict[str, Outcomes]:
-        workers, wages = solution.workers, self.wages
-        by_home, by_work = workers.employed.sum(-2), workers.employed.sum(-3)
-        residents = {
-            "population": workers.people.sum(-1),
-            "unemployment_rate": shares(workers.people)[..., 0],
-            "neighbourhood_effect": self._by_skill(solution.neighbourhood_effect),
-            "mean_wage": shares(by_home) @ wages,
-            "share_working_in_zone": shares(workers.employed.sum(-1))[..., 1],
-            "local_offer_rate": workers.offer_rate[:, :, 0, :2, :2].sum(-2),
-        }
-        workplaces = {"firms": solution.firms, "employment": by_work.sum(-1), "mean_offer": workers.offers @ wages}
-        distributions = {
-            "wage": jnp.broadcast_to(wages, by_work.shape),
-            "offer_share": workers.offers,
-            "worker_share": shares(by_work),
-            "resident_share": shares(by_home),
-            "firm_size": solution.firm_size,
-            "productivity": implied_productivity(self, workers.per_offer),
-        }
-        rate = jnp.where(np.eye(3, dtype=bool), jnp.nan, self.move_opportunity_rate * workers.choice)
-        totals = self._totals(solution)
-        tables = {
-            "aggregates": Outcomes((), _ratios({name: values.sum() for name, values in totals.items()})),
-            "markets": Outcomes(("market",), _ratios(totals)),
-            "residents": Outcomes((*_CELL, "location"), residents),
-            "workplaces": Outcomes((*_CELL, "location"), workplaces),
-            "distributions": Outcomes((*_CELL, "location", "bin"), distributions),
-            "mobility": Outcomes((*_CELL, "status", "origin", "destination"), {"rate": rate}),
-        }
-        if (choices := solution.choices) is not None:
-            columns = {
-                "zone_share": choices.zone_share,
-                "entry_probability": jax.nn.sigmoid(choices.go_odds[..., 0]),
-                "exit_probability": jax.nn.sigmoid(choices.go_odds[..., -1]),
-                "value_centre": choices.value[..., 0],
-                "value_zone": choices.value[..., 1],
-            }
-            columns = {name: jnp.where(self.mass > 0, values, jnp.nan) for name, values in columns.items()}
-            tables["firm_choices"] = Outcomes((*_CELL, "firm_type"), columns)
+        tables = steady_outcomes(self, solution)
         if self.spells is not None:
             value = jax.ops.segment_sum(self.contributions(solution), self.spells.market, len(self.markets))
             tables["log_likelihood"] = Outcomes(("market",), {"value": value})
         return tables
-
-    def _totals(self, solution: ZonesSolution) -> dict[str, Float[Array, " market"]]:
-        workers = solution.workers
-        people, employed = workers.people.sum(1), workers.employed.sum(1)
-        net = self.wages - self.commuting_costs()[..., None]
-        totals = {
-            "population": people.sum((1, 2)),
-            "zone_population": people[:, 1].sum(-1),
-            "unemployed": people[..., 0].sum(-1),
-            "zone_unemployed": people[:, 1, 0],
-            "net_earnings": (employed * net).sum((1, 2, 3)),
-            "zone_firms": solution.firms[..., 1].sum(1),
-            "zone_jobs": employed[:, :, 1].sum((1, 2)),
-            "zone_jobs_of_residents": employed[:, 1, 1].sum(-1),
-        }
-        if (choices := solution.choices) is not None:
-            number = self.mass[..., None] * jnp.exp(choices.log_law)
-            totals["relief_cost"] = (number * choices.relief).sum((1, 2, 3))
-            totals["firm_value"] = (number * choices.value).sum((1, 2, 3))
-        return totals
 
     def tables(self, solution: ZonesSolution) -> dict[str, pd.DataFrame]:
         frames = {name: table.frame(self.labels) for name, table in evaluate_outcomes(self, solution).items()}
@@ -247,15 +169,3 @@ def prior_types(model: Zones) -> Float[Array, "person skill"]:
 def _worst(residuals: Array) -> Float[Array, " market"]:
     worst = max_norm(residuals.reshape(len(residuals), -1), axis=1)
     return jnp.where(jnp.isnan(worst), jnp.inf, worst)
-
-
-def _ratios(totals: dict[str, Array]) -> dict[str, Array]:
-    rest = dict(totals)
-    people, zone = totals["population"], totals["zone_population"]
-    unemployed, zone_unemployed = rest.pop("unemployed"), rest.pop("zone_unemployed")
-    return {
-        "unemployment_rate": unemployed / people,
-        "centre_unemployment_rate": (unemployed - zone_unemployed) / (people - zone),
-        "zone_unemployment_rate": zone_unemployed / zone,
-        "net_earnings_per_person": rest.pop("net_earnings") / people,
-    } | rest

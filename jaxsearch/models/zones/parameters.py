@@ -229,6 +229,10 @@ class Parameters(Model):
         """The centres of the bins."""
         return self.minimum_wage + self.bin_width * (np.arange(self.numerics.wage_bins) + 0.5)
 
+    def by_skill(self, values: Array) -> Array:
+        """Repeat values by market for each skill."""
+        return jnp.repeat(values[:, None], len(self.skills), axis=1)
+
     def bin_of(self, wage: Any) -> Array:
         """Return the bin of each wage. One that is off the grid takes the nearest."""
         place = jnp.floor((wage - self.minimum_wage) / self.bin_width)

@@ -11,7 +11,8 @@ from scipy.special import expit, softmax
 from jaxsearch.models.core.model import key_columns
 from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.zones.equations import CLAIMS, TAXES, Firms, beats
-from jaxsearch.models.zones.model import Zones, ZonesSolution
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.outcomes import ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.programs import jit

@@ -12,7 +12,8 @@ from scipy.special import expit
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.model import key_columns, solve
-from jaxsearch.models.zones.model import Zones, ZonesSolution
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.outcomes import ZonesSolution
 from jaxsearch.models.zones.parameters import Numerics
 from jaxsearch.models.zones.settings import Simulate
 from jaxsearch.models.zones.simulate import draw_firms, draw_moves, draw_spells

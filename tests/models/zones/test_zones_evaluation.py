@@ -1,5 +1,6 @@
 """Steps 2 to 5, each on data whose answer is known."""
 
+import shutil
 from types import SimpleNamespace
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import expit
 
+import jaxsearch
 from jaxsearch.data.tables import read_table
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.estimator import principal_steps
@@ -21,6 +23,7 @@ from jaxsearch.models.zones.evaluation.pre_policy import Earlier, before_and_aft
 from jaxsearch.models.zones.settings import Agglomeration, Evaluation, Simulate
 from jaxsearch.models.zones.simulate import draw_firms, firm_choices
 from tests.models.zones.zones_support import case_model, changed, cities
+from tests.support import ROOT
 
 FIRMS = {"firm_types": ("large", "small"), "productivity": [3.6, 2.2], "mass": [120, 190], "capital_scale": 2}
 SLOPES = {"firm_share": 1.0, "distance": -0.12, "neighbourhood_effect": 0.4, "agglomeration": 0.8}
@@ -187,3 +190,23 @@ def test_the_multiplier_equalises_the_true_rates_and_says_when_none_does():
         assert table["multiplier"][m] == pytest.approx(np.exp(brentq(gap, 1e-6, 6, args=(m,))), rel=1e-4)
     capped = firm_multiplier(model, solution, determinants, 1.001)
     assert capped.tables["multiplier"]["multiplier"].isna().all() and "No multiplier" in capped.warnings[0]
+
+
+@pytest.mark.slow
+def test_an_edit_to_the_evaluation_keeps_the_firms_estimate(tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "configs/zones/example", tmp_path, dirs_exist_ok=True)
+    config = tmp_path / "config.toml"
+    text = config.read_text().partition("[[counterfactual]]")[0]
+    config.write_text(text + "[evaluation]\n")
+    model = jaxsearch.load_model(config)
+    panel = draw_firms(model, firm_choices(model, solve(model).firm_size), Simulate(firms=300, years=3))
+    panel.to_csv(tmp_path / "firm_panel.csv", index=False)
+    text = text.replace("[data]", '[data]\nfirm_panel = "firm_panel.csv"') + "[agglomeration]\n[evaluation]\n"
+    config.write_text(text)
+    first = jaxsearch.run(config, tmp_path / "out", progress=False).tables
+    fitted = first["additive_fit"].query("residence == 'A'")["agglomeration"]
+    np.testing.assert_allclose(fitted, first["agglomeration"]["estimate"], rtol=1e-12)
+    monkeypatch.delattr("jaxsearch.models.zones.evaluation.stages.estimate_agglomeration")
+    config.write_text(text + "basis_functions = 3\n")
+    record = jaxsearch.run(config, tmp_path / "out", progress=False).record
+    assert "agglomeration" in record["kept"] and "decomposition" in record["computed"]

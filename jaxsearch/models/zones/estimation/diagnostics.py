@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 from scipy.stats import chi2
 
 from jaxsearch.models.core.stage import Frames
-from jaxsearch.models.zones.model import Zones, ZonesSolution, prior_types
+from jaxsearch.models.zones.model import Zones, prior_types
+from jaxsearch.models.zones.outcomes import ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 
 _LEAST_EXPECTED = 10

@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 from jaxsearch.errors import InputError
 from jaxsearch.inference.linear.additive import AdditiveFit, fit_additive
 from jaxsearch.models.core.model import key_columns
-from jaxsearch.models.zones.model import Zones, ZonesSolution
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.outcomes import ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Evaluation
 

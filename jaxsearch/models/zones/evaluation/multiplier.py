@@ -9,7 +9,8 @@ from jaxsearch.inference.linear.additive import AdditiveFit
 from jaxsearch.models.core.stage import Stage
 from jaxsearch.models.zones.evaluation.determinants import Determinants, by_workplace
 from jaxsearch.models.zones.evaluation.pre_policy import firm_flows
-from jaxsearch.models.zones.model import Zones, ZonesSolution
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.outcomes import ZonesSolution
 
 # Rises of the zone's mu, in minimum wages.
 _RISES, _HALVINGS = np.append(0.0, np.geomspace(1e-3, 100, 100)), 40

@@ -17,7 +17,8 @@ from jaxsearch.models.core.stage import Stage
 from jaxsearch.models.core.study import Inputs
 from jaxsearch.models.zones.evaluation.determinants import Determinants, pair_frame, pair_terms
 from jaxsearch.models.zones.inputs import as_array, read_keyed, read_moves, read_parameter
-from jaxsearch.models.zones.model import Zones, ZonesSolution
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.outcomes import ZonesSolution
 from jaxsearch.models.zones.parameters import LOCATIONS
 from jaxsearch.models.zones.settings import Evaluation
 from jaxsearch.programs import jit

@@ -12,7 +12,8 @@ from jaxsearch.models.zones.evaluation.agglomeration import at_estimate, estimat
 from jaxsearch.models.zones.evaluation.determinants import Determinants, determinant_tables, fit_determinants
 from jaxsearch.models.zones.evaluation.multiplier import firm_multiplier
 from jaxsearch.models.zones.evaluation.pre_policy import EARLIER_TABLES, before_and_after, read_earlier
-from jaxsearch.models.zones.model import Zones, ZonesSolution
+from jaxsearch.models.zones.model import Zones
+from jaxsearch.models.zones.outcomes import ZonesSolution
 
 FIRM_INPUTS = ("agglomeration", "data.firm_panel")
 EVALUATION_INPUTS = ("evaluation", *(f"data.{name}" for name in EARLIER_TABLES))
