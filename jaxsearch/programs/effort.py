@@ -18,7 +18,8 @@ _PASSES = 30
 _LIBRARY = ("dot_general", "lu", "cholesky", "triangular_solve", "eigh", "qr", "svd")
 # These move no data.
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient", "convert_element_type", "dynamic_update_slice")
-_WORTH_OPTIMISING = 40_000
+_WORTH_OPTIMISING = 8_000
+_WORTH_SHARING = 500_000
 
 
 def _operations(jaxpr: Jaxpr, passes: float) -> Iterator[float]:
@@ -43,6 +44,17 @@ def intensity(jaxpr: Jaxpr) -> float:
     return sum(counts) / max(len(counts), 1)
 
 
+def _largest(jaxpr: Jaxpr) -> int:
+    """Return the size of the largest array that an operation computes."""
+    sizes = [0]
+    for equation in jaxpr.eqns:
+        if inner := list(jaxprs_in_params(equation.params)):
+            sizes += map(_largest, inner)
+        elif equation.primitive.name not in _FREE:
+            sizes += [getattr(array.aval, "size", 0) for array in equation.outvars]
+    return max(sizes)
+
+
 def compiler_options(jaxpr: Jaxpr) -> dict[str, Any]:
     """Return XLA's options for a program. Those that the user has set in XLA_FLAGS stand."""
     if jax.default_backend() != "cpu":
@@ -51,6 +63,12 @@ def compiler_options(jaxpr: Jaxpr) -> dict[str, Any]:
     if jax.__version__.startswith("0.10."):
         # The older code generator takes two thirds of the time.
         options["xla_cpu_use_fusion_emitters"] = False
+        # This pass would remove every `optimization_barrier` before the fusions that it is meant to stop.
+        passes = ["cse_barrier_expander"]
+        if _largest(jaxpr) < _WORTH_SHARING:
+            # Handing part of a short loop to another core costs more than it saves, and stops its vectorisation.
+            passes.append("cpu-parallel-task-assigner")
+        options["xla_disable_hlo_passes"] = ",".join(passes)
     if intensity(jaxpr) < _WORTH_OPTIMISING and not has_fragile_maximum(jaxpr):
         # Unoptimised code compiles in a third of the time, and on small arrays runs little slower.
         options["xla_backend_optimization_level"] = 0
