@@ -1,12 +1,14 @@
 """Beta distributions with derivatives in their shapes, which `jax.scipy.special.betainc` lacks."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import gammaln
 from jaxtyping import Array, Float
 
 from jaxsearch.numerics.interpolation import Cubics
+from jaxsearch.numerics.pointwise import pointwise
 
 
 def _roots(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -14,6 +16,22 @@ def _roots(u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     y = 2 * u - 1
     radius = np.sqrt(2 - y * y)
     return (radius + y) / 2, (radius - y) / 2
+
+
+def _sides(share: Array) -> tuple[Array, Array]:
+    return jnp.clip(share, 1e-200, 1.0), jnp.clip(1 - share, 1e-200, 1.0)
+
+
+@pointwise
+def _coordinate(share: Array) -> Array:
+    below, above = _sides(share)
+    return (jnp.sqrt(below) - jnp.sqrt(above) + 1) / 2
+
+
+@pointwise
+def _log_kernel(share: Array, alpha: Array, beta: Array) -> Array:
+    below, above = _sides(share)
+    return alpha * jnp.log(below) + beta * jnp.log(above)
 
 
 class BetaTable(eqx.Module):
@@ -33,7 +51,9 @@ class BetaTable(eqx.Module):
     def __init__(self, alpha: Array, beta: Array, lower: Array, upper: Array, cells: int) -> None:
         self.alpha, self.beta, self.lower, self.upper = alpha[:, None], beta[:, None], lower, upper
         a, b = self.alpha, self.beta
-        self.log_norm = gammaln(a) + gammaln(b) - gammaln(a + b)
+        # One call compiles the long series of the function, and of its derivative, once.
+        terms = jax.lax.optimization_barrier(gammaln(jnp.stack([a, b, a + b])))
+        self.log_norm = terms[0] + terms[1] - terms[2]
 
         def density(positions: np.ndarray) -> Array:
             low, high = (root[None, :] for root in _roots(positions / cells))
@@ -52,22 +72,19 @@ class BetaTable(eqx.Module):
         total = above[:, :1]
         self.table = Cubics(above / total, -jnp.pad(at_nodes, ((0, 0), (1, 1))) / total)
 
-    def _shares(self, x: Array) -> tuple[Array, Array]:
-        share = (x - self.lower) / (self.upper - self.lower)
-        return jnp.clip(share, 1e-200, 1.0), jnp.clip(1 - share, 1e-200, 1.0)
-
     def survival(self, x: Float[Array, "row point"]) -> Float[Array, "row point"]:
         """Return P(X > x)."""
-        below, above = self._shares(x)
         cells = self.table.values.shape[1] - 1
-        return jnp.maximum(self.table.at((jnp.sqrt(below) - jnp.sqrt(above) + 1) * (cells / 2)), 0.0)
+        return jnp.maximum(self.table.at(cells * _coordinate(self._share(x))), 0.0)
 
     def upper_sum(self, x: Float[Array, "row point"], survival: Float[Array, "row point"]) -> Array:
         """Return E[X; X > x], given P(X > x), by the recurrence of the incomplete beta function in its first shape."""
-        below, above = self._shares(x)
-        edge = jnp.exp(self.alpha * jnp.log(below) + self.beta * jnp.log(above) - self.log_norm)
-        share = (self.alpha * survival + edge) / (self.alpha + self.beta)
-        return self.lower * survival + (self.upper - self.lower) * share
+        scale = (self.upper - self.lower) / (self.alpha + self.beta)
+        edge = jnp.exp(_log_kernel(self._share(x), self.alpha, self.beta) - self.log_norm)
+        return (self.lower + scale * self.alpha) * survival + scale * edge
+
+    def _share(self, x: Array) -> Array:
+        return (x - self.lower) * (1 / (self.upper - self.lower))
 
     @property
     def deviation(self) -> Float[Array, " row"]:

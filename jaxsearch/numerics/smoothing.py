@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxsearch.numerics.pointwise import pointwise
+
 _Axis = int | tuple[int, ...] | None
 
 
+@pointwise
 def tied_maximum(a: Array, b: Array, width: Array | float) -> Array:
     """Return max(a, b). Within `width` of a tie, its derivative is the mean of the left and the right one.
 
@@ -41,6 +44,14 @@ def soft_largest(values: Array, power: float) -> Array:
     return jnp.exp(jax.nn.logsumexp(power * jnp.log(values)) / power)
 
 
+def soft_least(values: Array, width: Array) -> tuple[Array, Array]:
+    """Return a smooth minimum and its gradient. It is exact if all values tie, and at most width log(size) too high."""
+    least = jnp.min(jax.lax.stop_gradient(values))
+    terms = jnp.exp((least - values) / width)
+    return least - width * jnp.log(terms.mean()), terms / terms.sum()
+
+
+@pointwise
 def cell_step(cells: Array) -> Array:
     """Return a unit step at 0, spread over two cells on each side.
 

@@ -12,7 +12,7 @@ from jaxsearch.errors import listing
 from jaxsearch.models.core.model import Outcomes
 from jaxsearch.models.mobility.outcomes import GRID_DEFECT_LIMIT, MobilitySolution, steady_state
 from jaxsearch.models.mobility.parameters import MAX_COST_POINTS, MAX_VALUE_POINTS, Guess, Parameters
-from jaxsearch.models.mobility.solve.steady_state import TIE
+from jaxsearch.models.mobility.solve.bellman import TIE
 
 PERCENTILES = (10, 25, 50, 75, 90)
 WAGE_SOURCES = ("local_ue", "local_ee", "migrant_ue", "migrant_ee")
@@ -68,7 +68,7 @@ class Mobility(Parameters):
         """
         cut = self.amenity + self.amenity_cut - solution.amenity
         return self.replace(
-            guess=_guess(solution, used=False),
+            guess=_guess(solution),
             benefit=solution.benefit,
             amenity=solution.amenity,
             reservation_wage=solution.reservation_wage,
@@ -80,7 +80,7 @@ class Mobility(Parameters):
         )
 
     def starting_from(self, solution: MobilitySolution) -> Self:
-        return self.replace(guess=_guess(solution, used=True))
+        return self.replace(guess=_guess(solution))
 
     def static_options(self) -> Mapping[str, tuple[str, ...]]:
         return {"amenities": ("given", "congestion", "equalized")}
@@ -164,8 +164,8 @@ class Mobility(Parameters):
         ]
 
 
-def _guess(solution: MobilitySolution, used: bool) -> Guess:
-    return Guess(**_fields(solution, *Guess._fields[:-1]), used=jnp.asarray(used))
+def _guess(solution: MobilitySolution) -> Guess:
+    return Guess(**_fields(solution, *Guess._fields))
 
 
 def _fields(solution: MobilitySolution, *names: str) -> dict[str, Array]:

@@ -11,6 +11,7 @@ from jaxsearch.models.mobility.solve.closure import solve_values
 from jaxsearch.models.mobility.solve.grid import Offers, OnGrid
 from jaxsearch.models.mobility.solve.steady_state import Ladder, Stocks
 from jaxsearch.numerics.interpolation import Cubics, chebyshev_nodes, tail_matrix
+from jaxsearch.numerics.pointwise import pointwise
 from jaxsearch.numerics.smoothing import largest
 from jaxsearch.numerics.solvers.fixed_point import fixed_point
 from jaxsearch.programs import jit
@@ -78,7 +79,7 @@ def steady_state(model: Parameters) -> MobilitySolution:
     parts = jax.vmap(ladder.jobs_from, (0, None))(jnp.stack(ladder.contacts(jobs, stocks)), stocks.growth)
     employed = parts.sum(axis=(0, 2))
     wage_parts = jnp.sum(parts * values.wage[None], axis=2) / employed[None, :]
-    job_values = values.bellman.grid.nodes - largest(-values.unemployment_value)
+    job_values = values.bellman.grid.nodes + (values.unemployment_value - values.bellman.grid.unemployed)[0]
     tail = tail_matrix(jobs.shape[1])
     residual = jnp.maximum(values.residual, found.residual)
     defect = jax.lax.stop_gradient(_grid_defect(ladder, jobs, stocks, employed))
@@ -125,16 +126,20 @@ def _ee_mean_wage(ladder: Ladder, jobs: OnGrid, stocks: Stocks) -> ByPair:
 
 def _continued(mean_wage: ByPair, ladder: Ladder, stocks: Stocks) -> ByPair:
     """As moves become too rare to average, pass smoothly to the wage that the unemployed ask, a lower bound."""
-    arrivals = ladder.bellman.offers.to_employed
-    share = jnp.clip((stocks.ee_rate / jnp.where(arrivals > 0, arrivals, 1.0) / _RARE - 1) / 9, 0.0, 1.0)
     asked = jnp.minimum(ladder.lowest_wage.T, ladder.bellman.model.offer_support()[1])
+    return _blend(mean_wage, asked, stocks.ee_rate, ladder.bellman.offers.to_employed)
+
+
+@pointwise
+def _blend(mean_wage: ByPair, asked: ByPair, moves: ByPair, arrivals: ByPair) -> ByPair:
+    share = jnp.clip((moves / jnp.where(arrivals > 0, arrivals, 1.0) / _RARE - 1) / 9, 0.0, 1.0)
     return asked + share**2 * (3 - 2 * share) * (jnp.where(jnp.isnan(mean_wage), asked, mean_wage) - asked)
 
 
 def _ratio(total: Array, count: Array, floor: Array | float = _RARE) -> Array:
     """Divide, with NaN where `count` is too small to be more than numerical noise, and no NaN in any gradient."""
     known = count > floor
-    return jnp.where(known, total / jnp.where(known, count, 1.0), jnp.nan)
+    return jnp.where(known, total * (1 / jnp.where(known, count, 1.0)), jnp.nan)
 
 
 def _grid_defect(ladder: Ladder, jobs: OnGrid, stocks: Stocks, employed: ByCity) -> Array:

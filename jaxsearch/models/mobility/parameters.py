@@ -51,8 +51,6 @@ class Guess(NamedTuple):
     unemployment_value: ByCity
     job_masses: Float[Array, "city node"]
     net_migration_rate: ByCity
-    used: Bool[Array, ""]
-    """False in a guess that only keeps the place of one, so that solves with and without it share a program."""
 
 
 class Parameters(Model):
@@ -183,7 +181,7 @@ class Parameters(Model):
         """Return a part of `guess`, or `default` if there is no guess on this grid."""
         if self.guess is None or self.guess.wage_curve.shape[1] != self.numerics.value_points:
             return default
-        return jnp.where(self.guess.used, jax.lax.stop_gradient(getattr(self.guess, name)), default)
+        return jax.lax.stop_gradient(getattr(self.guess, name))
 
     def offer_support(self) -> tuple[Array, Array]:
         """Return the lowest and the highest wage that is offered, in all cities or by city."""

@@ -81,6 +81,16 @@ def test_a_null_change_returns_the_baseline_and_changes_apply_in_order():
     assert Edits(model, changes).apply(model).moving_cost[:2, :3].tolist() == [[0, 100, 100], [301, 0, 300]]
 
 
+@pytest.mark.parametrize(("factor", "most_passes"), [(1.0, 3), (1.05, 40), (4.0, 200)])
+def test_a_scenario_finds_the_same_equilibrium_from_the_baseline_as_from_nothing(factor, most_passes):
+    model = economy()
+    changed = model.hold(model.solve(), {}).replace(offer_rate_unemployed=factor * model.offer_rate_unemployed)
+    warm, cold = changed.solve(), changed.replace(guess=None).solve()
+    assert warm.converged and cold.converged and warm.iterations <= most_passes
+    for name in ("reservation_wage", "unemployment_value", "population_share", "mean_wage"):
+        np.testing.assert_allclose(getattr(warm, name), getattr(cold, name), rtol=1e-7)
+
+
 def test_congestion_can_adjust_again_and_give_back_its_cuts():
     model = CLOSURES["congestion"]()
     baseline = model.solve()

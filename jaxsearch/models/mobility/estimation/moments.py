@@ -20,6 +20,7 @@ from jaxsearch.inference.bootstrap import Resampling
 from jaxsearch.inference.moments import Moments
 from jaxsearch.models.mobility.estimation.sample import Sample, Statistics
 from jaxsearch.models.mobility.settings import Estimate, PairSubset
+from jaxsearch.numerics.pointwise import stored
 
 
 class _Form(NamedTuple):
@@ -54,10 +55,10 @@ class Forms(eqx.Module):
         self.weight, self.in_logs, self.offset = map(jnp.asarray, (terms.data, offset > 0, offset))
 
     def __call__(self, statistics: Statistics) -> Float[Array, " moment"]:
-        flat = jax.lax.optimization_barrier(jnp.concatenate([part.ravel() for part in statistics]))
-        sums = jax.ops.segment_sum(
-            self.weight * flat[self.position], self.moment, len(self.offset), indices_are_sorted=True
-        )
+        # The compiler would otherwise compute the statistics inside the concatenation, one number at a time.
+        flat = stored(jnp.concatenate([stored(part).ravel() for part in statistics]))
+        terms = self.weight * flat.at[self.position].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        sums = jax.ops.segment_sum(terms, self.moment, len(self.offset), indices_are_sorted=True)
         sums = sums.at[self.wide_moments].set(self.wide_weights @ flat)
         return jnp.where(self.in_logs, jnp.log(jnp.where(self.in_logs, sums + self.offset, 1.0)), sums)
 

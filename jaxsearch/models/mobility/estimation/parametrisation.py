@@ -19,6 +19,7 @@ from jaxsearch.models.mobility.model import Mobility
 from jaxsearch.models.mobility.outcomes import MobilitySolution
 from jaxsearch.models.mobility.spline_offers import BETA_SHAPES
 from jaxsearch.numerics.ladder import ramp
+from jaxsearch.numerics.pointwise import pointwise, stored
 from jaxsearch.programs import jit
 
 RATES = ("offer_rate_unemployed", "offer_rate_employed", "separation_rate")
@@ -121,8 +122,8 @@ class Specification(eqx.Module):
         for status in STATUSES if self.friction_names is not None else ():
             index = parts[f"{status}_origin"][:, None] + parts[f"{status}_destination"][None, :]
             index += jnp.tensordot(parts[f"{status}_slopes"], self.friction_covariates, 1)
-            fields[f"search_efficiency_{status}"] = jnp.where(home, 1.0, jax.nn.sigmoid(index))
-        cost = ramp(self.unclipped_cost(vector), COST_ROUNDING * template.wage_range)
+            fields[f"search_efficiency_{status}"] = jnp.where(home, 1.0, stored(jax.nn.sigmoid(index)))
+        cost = pointwise(ramp)(self.unclipped_cost(vector), COST_ROUNDING * template.wage_range)
         return template.replace(**fields, moving_cost=jnp.where(home, 0.0, cost))
 
 

@@ -15,6 +15,9 @@ from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
 from jaxsearch.models.mobility.solve.grid import Offers, OnGrid, ValueGrid
 from jaxsearch.numerics.interpolation import Cubics
 
+TIE = 1e-7
+"""A reservation wage this close to the minimum wage, as a share of the wage range, counts as equal to it."""
+
 
 class Gains(NamedTuple):
     """Psi_k(v), the expected gain from one offer of city k to a worker whose state is worth v."""
@@ -24,11 +27,15 @@ class Gains(NamedTuple):
     cutoff: Float[Array, "city 1"]
     at_cutoff: Float[Array, "city 1"]
     legal_share: Float[Array, "city 1"]
+    tie: Float[Array, ""]
+    """Values this close count as equal."""
 
     def legal(self, value: Array, smooth: Array) -> Array:
         """Correct `smooth`, read at `value`: below the cutoff every legal offer is accepted, and Psi is linear."""
         linear = equations.gain_below_minimum_wage(value, self.cutoff, self.at_cutoff, self.legal_share)
-        return jnp.where(value >= self.cutoff, smooth, linear)
+        # The two slopes differ by the grid's error. At a tie, rounding must not choose between them.
+        above = jnp.where(jnp.abs(value - self.cutoff) <= self.tie, 0.5, value > self.cutoff)
+        return above * smooth + (1 - above) * linear
 
 
 class Bellman(eqx.Module):
@@ -57,7 +64,9 @@ class Bellman(eqx.Module):
         smooth = self.offers.wages.survival(wage) @ self.grid.tail
         position = self.cutoff_position(wage)
         at_cutoff = Cubics.through(smooth).at(position)
-        return Gains(smooth, self.grid.value(position), at_cutoff, self.offers.legal_share[:, None])
+        return Gains(
+            smooth, self.grid.value(position), at_cutoff, self.offers.legal_share[:, None], TIE * self.grid.nodes[-1]
+        )
 
     def search_on_the_job(self, gains: Gains) -> tuple[OnGrid, ByCity]:
         """Return the sum over k of ae_jk Psi_k(v + c_jk), on the grid and at v = U_j."""

@@ -1,24 +1,31 @@
 """Closing the model: reservation wages and values of unemployment that agree with benefits and amenities."""
 
+from functools import partial
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxsearch.models.mobility import equations
 from jaxsearch.models.mobility.parameters import ByCity, ByPair, Parameters
-from jaxsearch.models.mobility.solve.bellman import Bellman
-from jaxsearch.models.mobility.solve.grid import Offers, OnGrid
+from jaxsearch.models.mobility.solve.bellman import Bellman, Gains
+from jaxsearch.models.mobility.solve.grid import Offers, OnGrid, ValueGrid
 from jaxsearch.numerics.interpolation import Cubics
-from jaxsearch.numerics.norms import max_norm
 from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point, iterate
 
 Unknowns = Float[Array, "2 city"]
 """Reservation wages and values of unemployment, each in its own unit."""
+State = tuple[OnGrid, Unknowns]
+"""The wage curves, in units of the wage range, and the unknowns."""
+Origins = Int[Array, " city"]
 
 # A Newton step is shortened if it moves a reservation wage, or a gap in U, by more than this many units.
 _LONGEST_STEP = 0.15
+_MEMORY, _MOST_ACCELERATED = 12, 60
+# Wage curves this close to settled give a good enough Jacobian.
+_ROUGHLY = 1e-3
 
 
 class Values(NamedTuple):
@@ -49,12 +56,13 @@ def solve_values(model: Parameters, offers: Offers) -> Values:
         reservation_wage, level = unknowns * _units(model)
         bellman = Bellman(model, offers, reservation_wage, level)
     wage = wage * model.wage_range
-    benefit, amenity = _implied(bellman, wage, level)
+    gains, amenity = bellman.gains(wage), model.amenity
+    implied_benefit, implied_amenity = _implied(bellman, gains, bellman.search_on_the_job(gains)[1], level)
     if model.amenities == "equalized":
-        level, amenity = level - amenity.mean() / model.discount_rate, amenity - amenity.mean()
-    elif model.amenities == "given":
-        amenity = model.amenity
-    benefit = jnp.where(model.benefit_given, model.benefit, benefit)
+        level, amenity = level - implied_amenity.mean() / model.discount_rate, implied_amenity - implied_amenity.mean()
+    elif model.amenities == "congestion":
+        amenity = implied_amenity
+    benefit = jnp.where(model.benefit_given, model.benefit, implied_benefit)
     return Values(bellman, wage, benefit, amenity, level, found.residual, found.iterations)
 
 
@@ -63,96 +71,145 @@ def _units(model: Parameters) -> Float[Array, "2 1"]:
     return jax.lax.stop_gradient(jnp.stack([model.wage_range, model.wage_range / discount]))[:, None]
 
 
-def _implied(bellman: Bellman, wage: OnGrid, unemployment_value: ByCity) -> tuple[ByCity, ByCity]:
-    """Return the benefits and amenities at which equations 1 and 2 hold at the reservation wage."""
-    model, gains = bellman.model, bellman.gains(wage)
-    on_the_job, off_the_job = bellman.search_on_the_job(gains)[1], bellman.search_off_the_job(gains)
+def _implied(bellman: Bellman, gains: Gains, on_the_job: ByCity, unemployment_value: ByCity) -> tuple[ByCity, ByCity]:
+    """Return the benefits and amenities that equations 1 and 2 imply, given the option value of a job worth U."""
+    model, off_the_job = bellman.model, bellman.search_off_the_job(gains)
     amenity = equations.implied_amenity(model, unemployment_value, bellman.reservation_wage, on_the_job)
     return equations.implied_benefit(model, unemployment_value, amenity, off_the_job), amenity
 
 
-def _solve_jointly(model: Parameters, offers: Offers, initial_wage: OnGrid) -> FixedPoint:
-    """Take Newton steps on the unknowns, since plain iteration on U contracts only at the rate of discounting.
+class _Joint(eqx.Module):
+    """One pass over the wage curves and one quasi-Newton step on the unknowns, as a single map.
 
-    The solver settles the wage curves before each step. Derivatives are taken at the solution, where one pass over
-    the curves for each step is enough.
+    Plain iteration on U would contract only at the rate of discounting.
     """
-    numerics, units = model.numerics, _units(model)
 
-    def problem(unknowns: Unknowns) -> Bellman:
-        return Bellman(model, offers, *(unknowns * units))
+    model: Parameters
+    offers: Offers
 
-    def newton_step(bellman: Bellman, wage: OnGrid, unknowns: Unknowns) -> Unknowns:
-        return _newton_step(bellman, wage * model.wage_range, unknowns[1] * units[1]) / units
+    def problem(self, unknowns: Unknowns) -> Bellman:
+        return Bellman(self.model, self.offers, *(unknowns * _units(self.model)))
 
-    def joint_step(state: tuple[OnGrid, Unknowns]) -> tuple[OnGrid, Unknowns]:
-        bellman = problem(state[1])
-        wage = bellman.update_scaled_wage(state[0])
-        return wage, state[1] + newton_step(bellman, wage, state[1])
+    def step(self, state: State, inverse: Array | None) -> tuple[State, Array]:
+        """Return the next state, and the length of the unknowns' step before it was shortened."""
+        model, units, bellman = self.model, _units(self.model), self.problem(state[1])
+        wage, value = state[0] * model.wage_range, state[1][1] * units[1]
+        gains = bellman.gains(wage)
+        option, option_at_reservation = bellman.search_on_the_job(gains)
+        gaps, binding = _gaps(bellman, value, *_implied(bellman, gains, option_at_reservation, value))
+        if inverse is None:
+            inverse = _inverse_jacobian(*jax.lax.stop_gradient((bellman, wage)), binding)
+        step = -(inverse @ gaps).reshape(2, -1) / units
+        in_wages, in_values = jax.lax.stop_gradient(step)
+        length = jnp.maximum(jnp.max(jnp.abs(in_wages)), jnp.ptp(in_values))
+        step *= _LONGEST_STEP / jnp.maximum(length, _LONGEST_STEP)
+        wage = bellman.wage(option_at_reservation[:, None] - option)
+        wage += _wage_response(*jax.lax.stop_gradient((bellman.grid, wage)), *(step * units))
+        return (wage / model.wage_range, state[1] + step), length
 
-    def solver(start: tuple[OnGrid, Unknowns]) -> FixedPoint:
-        def unfinished(state: FixedPoint) -> Array:
-            return (state.residual > numerics.tolerance) & (state.iterations < numerics.max_iterations)
 
-        def advance(state: FixedPoint) -> FixedPoint:
-            wage, _, unknowns = state.value
-            bellman = problem(unknowns)
-            inner = iterate(
-                bellman.update_scaled_wage,
-                wage,
-                tolerance=jnp.clip(1e-3 * state.residual, 0.1 * numerics.tolerance, 1e-5),
-                max_iterations=numerics.max_iterations,
-            )
-            step = newton_step(bellman, inner.value, unknowns)
-            residual = max_norm(jnp.append(step, inner.residual))
-            length = jnp.maximum(jnp.max(jnp.abs(step[0])), jnp.ptp(step[1]))
-            following = unknowns + step * jnp.minimum(1.0, _LONGEST_STEP / length)
-            value = (inner.value, unknowns, following)
-            return FixedPoint(value, residual, state.iterations + 1, residual <= numerics.tolerance)
+class _Round(NamedTuple):
+    state: State
+    residual: Array
+    inverse: Array | None
+    near: Array
+    """The residual below which a round tries to finish by Anderson acceleration."""
+    rounds: Array
+    passes: Array
 
-        initial = FixedPoint((*start, start[1]), jnp.array(jnp.inf), jnp.array(0.0), jnp.array(False))
-        last = jax.lax.while_loop(unfinished, advance, initial)
-        return FixedPoint(last.value[:2], last.residual, last.iterations, last.converged)
 
+def _find_jointly(joint: _Joint, start: State) -> _Round:
+    """Solve in rounds, each of which settles the wage curves and then inverts the Jacobian of the unknowns.
+
+    Near the solution one round is enough: it accelerates the joint map with that inverse. If this asks for a long
+    step or does not converge, it is discarded, and the next rounds take one shortened step each.
+    """
+    model, numerics = joint.model, joint.model.numerics
+    # Under congestion the Jacobian depends on which bounds bind, so each pass has its own.
+    frozen = model.amenities != "congestion"
+
+    def unfinished(last: _Round) -> Array:
+        return (last.residual > numerics.tolerance) & (last.rounds < numerics.max_iterations)
+
+    def advance(last: _Round) -> _Round:
+        (wage, unknowns), accelerated = last.state, last.residual <= last.near
+        bellman, accuracy = joint.problem(unknowns), jnp.clip(1e-3 * last.residual, 0.1 * numerics.tolerance, 1e-5)
+        accuracy = jnp.where(accelerated, _ROUGHLY, accuracy)
+        settled = iterate(bellman.update_scaled_wage, wage, tolerance=accuracy, max_iterations=numerics.max_iterations)
+        inverse = _inverse_jacobian(bellman, settled.value * model.wage_range, None) if frozen else None
+
+        def step(state: State) -> State:
+            (wage, unknowns), length = joint.step(state, inverse)
+            return wage, jnp.where(accelerated & (length > _LONGEST_STEP), jnp.nan, unknowns)
+
+        # The second pass only measures the residual after the first.
+        most = jnp.where(accelerated, min(_MOST_ACCELERATED, numerics.max_iterations), 2)
+        found = iterate(
+            step, (settled.value, unknowns), tolerance=numerics.tolerance, max_iterations=most, memory=_MEMORY
+        )
+        failed = accelerated & ~found.converged
+        kept = (settled.value, unknowns), jnp.minimum(last.residual, 1.0)
+        state, residual = jax.tree.map(partial(jnp.where, failed), kept, (found.value, found.residual))
+        near = jnp.where(failed, jnp.minimum(last.residual, _LONGEST_STEP) / 10, last.near)
+        passes = last.passes + settled.iterations + found.iterations
+        return _Round(state, residual, inverse, near, last.rounds + 1, passes)
+
+    far, zero = jnp.array(jnp.inf), jnp.zeros(())
+    inverse = jnp.zeros((start[1].size, start[1].size)) if frozen else None
+    return jax.lax.while_loop(unfinished, advance, _Round(start, far, inverse, far, zero, zero))
+
+
+def _solve_jointly(model: Parameters, offers: Offers, initial_wage: OnGrid) -> FixedPoint:
+    """Find the wage curves and the unknowns, with the derivatives that the joint map implies at its fixed point."""
+    joint, numerics = _Joint(model, offers), model.numerics
     reservation_wage = model.guessed("reservation_wage", model.reservation_wage)
-    unknowns = jnp.stack([reservation_wage, model.guessed("unemployment_value", jnp.zeros(len(model.cities)))]) / units
+    unknowns = jnp.stack([reservation_wage, model.guessed("unemployment_value", jnp.zeros(len(model.cities)))])
+    last = _find_jointly(*jax.lax.stop_gradient((joint, (initial_wage, unknowns / _units(model)))))
     return fixed_point(
-        joint_step,
-        (initial_wage, unknowns),
+        lambda state: joint.step(state, last.inverse)[0],
+        last.state,
         tolerance=numerics.tolerance,
         max_iterations=numerics.max_iterations,
-        memory=12,
-        solver=solver,
+        memory=_MEMORY,
+        solver=lambda state: FixedPoint(state, last.residual, last.passes, last.residual <= numerics.tolerance),
     )
 
 
-def _newton_step(bellman: Bellman, wage: OnGrid, unemployment_value: ByCity) -> Unknowns:
-    """Return a quasi-Newton step on the closure and the amenity rule of every city."""
-    model = bellman.model
-    benefit, amenity = _implied(bellman, wage, unemployment_value)
-    d_benefit, d_amenity = jax.lax.stop_gradient(_slopes(bellman, wage))
-    count = len(model.cities)
-    d_reservation, d_value = jnp.eye(count, 2 * count), jnp.eye(count, 2 * count, count)
-
-    given = model.benefit_given
-    closure = jnp.where(given, benefit - model.benefit, bellman.reservation_wage - model.reservation_wage)
-    d_closure = jnp.where(given[:, None], d_benefit, d_reservation)
-
+def _gaps(
+    bellman: Bellman, unemployment_value: ByCity, benefit: ByCity, amenity: ByCity
+) -> tuple[Float[Array, " unknown"], Origins | None]:
+    """Return how far each city is from its closure and its amenity rule, and under congestion the bounds that bind."""
+    model, source = bellman.model, None
+    closure = jnp.where(model.benefit_given, benefit - model.benefit, bellman.reservation_wage - model.reservation_wage)
     if model.amenities == "equalized":
-        rule, d_rule = unemployment_value, d_value
+        rule = unemployment_value
     elif model.amenities == "given":
-        rule, d_rule = amenity - model.amenity, d_amenity
+        rule = amenity - model.amenity
     else:
         cut = model.amenity + model.amenity_cut - amenity
-        cost = bellman.offers.cost_unemployed
-        cities = jnp.arange(count)
-        source = _binding_origins(jax.lax.stop_gradient(unemployment_value + cut * model.discount_rate**-1), cost)
-        bound = source != cities
-        rule = jnp.where(bound, unemployment_value - unemployment_value[source] - cost[source, cities], -cut)
-        d_rule = jnp.where(bound[:, None], d_value - d_value[source], d_amenity)
+        cost, cities = bellman.offers.cost_unemployed, jnp.arange(len(model.cities))
+        source = _binding_origins(jax.lax.stop_gradient(unemployment_value + cut / model.discount_rate), cost)
+        rule = jnp.where(source != cities, unemployment_value - unemployment_value[source] - cost[source, cities], -cut)
+    return jnp.concatenate([closure, rule]), source
 
-    step = jnp.linalg.solve(jnp.concatenate([d_closure, d_rule]), jnp.concatenate([closure, rule]))
-    return -step.reshape(2, count)
+
+def _inverse_jacobian(bellman: Bellman, wage: OnGrid, source: Origins | None) -> Float[Array, "unknown unknown"]:
+    """Invert an approximate Jacobian of `_gaps` in the reservation wages and the values of unemployment."""
+    model, count = bellman.model, len(wage)
+    d_benefit, d_rule = _slopes(bellman, wage)
+    d_reservation, d_value = jnp.eye(count, 2 * count), jnp.eye(count, 2 * count, count)
+    if model.amenities == "equalized":
+        d_rule = d_value
+    elif source is not None:
+        d_rule = jnp.where((source != jnp.arange(count))[:, None], d_value - d_value[source], d_rule)
+    return jnp.linalg.inv(jnp.concatenate([jnp.where(model.benefit_given[:, None], d_benefit, d_reservation), d_rule]))
+
+
+def _wage_response(grid: ValueGrid, wage: OnGrid, d_reservation_wage: ByCity, d_value: ByCity) -> OnGrid:
+    """Return how a step of the unknowns moves the wage curves, under the approximation of `_slopes`."""
+    slope = Cubics.through(wage).slopes / grid.spacing[None, :]
+    at_reservation = jnp.sum(slope * grid.at_unemployed, axis=1)
+    return slope * (d_reservation_wage / at_reservation - d_value + grid.origin_weights @ d_value)[:, None]
 
 
 def _slopes(bellman: Bellman, wage: OnGrid) -> tuple[Float[Array, "city unknown"], Float[Array, "city unknown"]]:
@@ -179,7 +236,7 @@ def _slopes(bellman: Bellman, wage: OnGrid) -> tuple[Float[Array, "city unknown"
     return d_employed_flow - d_search(off_job), model.discount_rate * d_value - d_employed_flow
 
 
-def _binding_origins(uncut_value: ByCity, cost: ByPair) -> Int[Array, " city"]:
+def _binding_origins(uncut_value: ByCity, cost: ByPair) -> Origins:
     """Return, for each city k, the origin j whose bound U_k <= U_j + c_jk binds, or k itself if none does.
 
     The highest values that obey equation 7 solve a shortest-path problem. Relaxing it on strict gains only leaves no

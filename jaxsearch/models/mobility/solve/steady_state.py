@@ -18,13 +18,12 @@ from jaxtyping import Array, Float
 
 from jaxsearch.models.mobility import equations
 from jaxsearch.models.mobility.parameters import ByCity, ByPair
-from jaxsearch.models.mobility.solve.bellman import Bellman
+from jaxsearch.models.mobility.solve.bellman import TIE, Bellman
 from jaxsearch.models.mobility.solve.grid import OnGrid, Shifted
 from jaxsearch.numerics.interpolation import Cubics, PointMasses, spline_weights, tail_matrix
+from jaxsearch.numerics.pointwise import stored
 from jaxsearch.numerics.smoothing import cell_step, tied_maximum
 
-TIE = 1e-7
-"""A reservation wage this close to the minimum wage, as a share of the wage range, counts as equal to it."""
 # The best jobs end only by layoff, so no composition lasts in a city that shrinks faster. This keeps iterates short of
 # that rate. A solution at which it binds loses workers, and the grid's defect then marks it as unconverged.
 _FASTEST_DECLINE = -0.99
@@ -54,6 +53,8 @@ class Ladder(eqx.Module):
     lowest_wage: Float[Array, "destination origin"]
     """The lowest wage that the unemployed accept."""
     lowest_position: Float[Array, "destination origin"]
+    distant_arrivals: Float[Array, "destination origin"]
+    """The rate at which a city's offers reach the unemployed of each other city."""
     spread: PointMasses
     ue_acceptance: Float[Array, "destination origin"]
     ue_rate: ByPair
@@ -75,16 +76,15 @@ class Ladder(eqx.Module):
         self.bellman, self.wage, self.cutoff = bellman, wage, bellman.cutoff_position(wage)
         curves, minimum = Cubics.through(wage), model.minimum_wage[:, None]
 
-        # Without the barriers the compiler recomputes these arrays by pair inside everything that reads them.
-        keep = jax.lax.optimization_barrier
-        position = keep(grid.position(bellman.thresholds(offers.cost_unemployed)))
+        position = grid.position(bellman.thresholds(offers.cost_unemployed))
         home = jnp.eye(len(wage), dtype=bool)
         indifferent = jnp.where(home, bellman.reservation_wage[:, None], curves.at(position))
-        self.lowest_wage = keep(tied_maximum(indifferent, minimum, TIE * model.wage_range))
-        self.lowest_position = keep(tied_maximum(position, self.cutoff, TIE * wage.shape[1]))
+        self.lowest_wage = tied_maximum(indifferent, minimum, TIE * model.wage_range)
+        self.lowest_position = tied_maximum(position, self.cutoff, TIE * wage.shape[1])
+        self.distant_arrivals = stored(jnp.where(home, 0.0, offers.to_unemployed.T))
         self.spread = PointMasses(self.lowest_position, wage.shape[1])
-        self.ue_acceptance = keep(offers.wages.survival(self.lowest_wage))
-        self.ue_rate = offers.to_unemployed * self.ue_acceptance.T
+        self.ue_acceptance = offers.wages.survival(self.lowest_wage)
+        self.ue_rate = stored(offers.to_unemployed * self.ue_acceptance.T)
 
         self.local_acceptance = offers.wages.survival(wage)
         self.shifted_wage = grid.shift(wage)
@@ -104,7 +104,7 @@ class Ladder(eqx.Module):
         model = self.bellman.model
         local = model.offer_rate_employed * jnp.sum(jobs * self.local_acceptance, axis=1)
         distant = self.bellman.offers.average_over_jobs(jobs, self.distant_acceptance)
-        ee_rate = jnp.where(jnp.eye(len(jobs), dtype=bool), local[:, None], jnp.maximum(distant, 0.0))
+        ee_rate = stored(jnp.where(jnp.eye(len(jobs), dtype=bool), local[:, None], jnp.maximum(distant, 0.0)))
         growth = 0.0 if relative_growth is None else self._bounded(relative_growth * model.separation_rate)
         unemployment = equations.unemployment_rate(model, self.ue_rate, growth)
         migration = equations.migration_rate(unemployment, self.ue_rate, ee_rate)
@@ -125,7 +125,7 @@ class Ladder(eqx.Module):
         unemployed = stocks.population * stocks.unemployment_rate
         employed = (stocks.population - unemployed)[:, None] * jobs
         local_ue = (model.offer_rate_unemployed * unemployed)[:, None] * self.local_threshold()
-        reached = jnp.where(jnp.eye(len(jobs), dtype=bool), 0.0, offers.to_unemployed.T) * unemployed[None, :]
+        reached = self.distant_arrivals * unemployed[None, :]
         poached = offers.sum_over_origins(employed)
         at_cutoff = jnp.sum((1 - self.above_cutoff) * poached, axis=(0, 2))[:, None] * spline_weights(
             self.cutoff[:, 0], size
