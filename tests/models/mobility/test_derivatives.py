@@ -60,10 +60,9 @@ def test_where_the_minimum_wage_just_binds_a_derivative_is_the_mean_of_both_side
     found = scenario(model, derivative_tables, param=param, where=where, scale=1)
     for table in ("cities", "pairs"):
         columns = (found[table].names, found[table].values, up[table].values, down[table].values)
-        # Low quantiles lie near jumps in the density. A run reports the error of their derivatives.
-        for name, slope, a, b in (column for column in zip(*columns, strict=True) if "wage_p" not in column[0]):
+        for name, slope, a, b in zip(*columns, strict=True):
             expected = (a - b) / 2e-4
-            tolerance = 5e-3 * np.abs(expected).max() + 2e-4 * np.abs(a).max()
+            tolerance = 5e-3 * np.abs(expected).max() + 1e-5 * np.abs(a).max()
             np.testing.assert_allclose(slope, expected, atol=tolerance, err_msg=name)
     assert "5 cities" in model.kinks(model.solve())[0]
 
