@@ -1,8 +1,9 @@
 """Running a function many times: vmap within a device, shard_map across devices, and threads across cores."""
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -39,12 +40,20 @@ def map_threads(function: Callable[[Any], Any], items: Sequence[Any]) -> Iterato
     yield from map(function, items[:1])
     workers = usable_cores() if on_cpu() else 1
     with ThreadPoolExecutor(workers) as pool:
-        for first in range(1, len(items), 8 * workers):
-            yield from pool.map(function, items[first : first + 8 * workers])
+        started: deque[Future] = deque()
+        try:
+            for item in items[1:]:
+                started.append(pool.submit(function, item))
+                if len(started) > 8 * workers:
+                    yield started.popleft().result()
+            while started:
+                yield started.popleft().result()
+        finally:
+            pool.shutdown(cancel_futures=True)
 
 
 def map_blocks(
-    function: Callable[..., Any], *rows: Any, cpu_block: int = 1024, accelerator_block: int | None = None
+    function: Callable[..., Any], *rows: Any, cpu_block: int = 4200, accelerator_block: int | None = None
 ) -> Any:
     """Map `function` over the leading axis of some trees, by `vmap` within blocks of at most so many rows.
 

@@ -1,7 +1,9 @@
 """Minus a weighted log-likelihood, and its quadratic model from the scores (Berndt, Hall, Hall and Hausman, 1974)."""
 
+import abc
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -15,11 +17,29 @@ from jaxsearch.numerics.batches import on_cpu
 from jaxsearch.programs import jit
 
 
+class WarmStarted(eqx.Module):
+    """Contributions whose solver can start from the solution at other parameters. That changes only its work."""
+
+    @abc.abstractmethod
+    def __call__(self, parameters: Float[Array, " parameter"]) -> Float[Array, " observation"]:
+        """Return each observation's log-likelihood."""
+
+    @abc.abstractmethod
+    def scores(self, parameters: Float[Array, " parameter"]) -> Float[Array, "observation parameter"]:
+        """Return each observation's gradient."""
+
+    @abc.abstractmethod
+    def solved_at(self, parameters: NDArray) -> Self:
+        """Return these contributions, set to start from the solution at some parameters."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Scored(Point):
     """A log-likelihood around a point. Its `unit` is the root of the dispersion."""
 
     scores: Float[NDArray, "observation free"]
+    solved: WarmStarted | None = None
+    """The contributions, if they can start from their solution at this point."""
 
     @property
     def value(self) -> float:
@@ -82,7 +102,20 @@ class LikelihoodObjective(Objective):
             return super().loss_and_gradient(values)
         return self._total(np.asarray(self.each(values))), -np.asarray(self.weights) @ np.asarray(self._scores(values))
 
+    def starting_from(self, point: Point | None) -> "LikelihoodObjective":
+        return self._with(point.solved) if isinstance(point, Scored) and point.solved else self
+
+    def _with(self, solved: WarmStarted) -> "LikelihoodObjective":
+        return replace(self, contributions=solved, scores=None if self.scores is None else solved.scores)
+
     def at(self, x: NDArray, near: Point | None = None) -> Point | None:
+        if not isinstance(contributions := self.starting_from(near).contributions, WarmStarted):
+            return self._linearised(x, near)
+        solved = contributions.solved_at(self.space.whole(x))
+        point = self._with(solved)._linearised(x, near)
+        return point and replace(point, solved=solved)
+
+    def _linearised(self, x: NDArray, near: Point | None) -> Scored | None:
         each, weights = np.asarray(self.each(values := self.space.whole(x))), np.asarray(self.weights)
         if not np.isfinite(loss := self._total(each)):
             return None

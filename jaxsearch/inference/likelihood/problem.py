@@ -156,7 +156,7 @@ def estimate_likelihood(
             f"At the starting values, {cause if bad.size else 'a score is not finite'}. Change estimate.start."
         )
     return LikelihoodEstimate(
-        objective=objective,
+        objective=objective.starting_from(best.point),
         point=best.point,  # type: ignore[arg-type]
         stationary=best.converged,
         errors=settings.errors,

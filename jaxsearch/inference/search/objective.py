@@ -44,6 +44,10 @@ class Objective(eqx.Module):
     def resampled(self, draw: Array) -> "Objective":
         """Return the objective of one bootstrap sample."""
 
+    def starting_from(self, point: "Point") -> "Objective":
+        """Return this objective, set to start the model's solver from its solution at a point nearby."""
+        return self
+
     def opening(self, point: "Point") -> Any:
         """Return a module that maps a draw to the loss and gradient at `point` without a solve, if there is one."""
         return None

@@ -127,6 +127,7 @@ class _Search:
         bundle, self.bundle = self.bundle, None
         if (point := self.objective.at(x, near)) is None:
             return None
+        self.objective = self.objective.starting_from(point)
         self.doubtful = rounding_errors(self.loss, point, self.doubtful)
         point = replace(point, ignored=self.doubtful if self.held is None else self.held)
         if bundle is None or point.distance <= self.tolerance:

@@ -57,7 +57,7 @@ def outcome_tables(
         tenant = Tenant(shared, household, numerics)
         dwelling = tenant.dwelling(tastes)
         leaves, log_survival = tenant.departures(dwelling)
-        advantage, (years, growth) = tenant.lifetime(dwelling, lambda year: (jnp.ones(()), year.growth))
+        advantage, (years, growth), _ = tenant.lifetime(dwelling, lambda year: (jnp.ones(()), year.growth))
         own = {f"loglik_{name}": value for name, value in tenant.log_likelihoods(dwelling).items()}
         own["move_probability"] = leaves[household.tenure.astype(int)]
         own["expected_stay"] = jnp.exp(log_survival[1:]).sum()

@@ -1,6 +1,6 @@
 """Solving one tenant's problem: backward induction on when to leave, and Newton's method on its tastes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, get_args
 
 import equinox as eqx
@@ -19,6 +19,7 @@ from jaxsearch.numerics.solvers.newton import Linearisation, find_root
 from jaxsearch.programs import jit
 
 _DECADE = 10.0
+_COST, _TENURE, _LEVEL = range(3)
 
 
 class Year(NamedTuple):
@@ -35,6 +36,16 @@ class Year(NamedTuple):
     stays: Scalar
 
 
+class Lifetime(NamedTuple):
+    """A stay as it looks at entry."""
+
+    advantage: Scalar
+    sums: tuple[Scalar, ...]
+    """The expected discounted sum of each of some terms, if the first year is stayed."""
+    responses: tuple[Scalar, ...]
+    """For pairs of terms, the derivative of one's sum as the other is added to the flow. Their order is immaterial."""
+
+
 class Tenant(eqx.Module):
     """A household from the year in which it moved in."""
 
@@ -42,14 +53,17 @@ class Tenant(eqx.Module):
     household: Household
     numerics: Numerics = eqx.field(static=True)
     growth: Float[Array, " year"]
-    log_age: Float[Array, " year+1"]
+    log_age: Float[Array, " year"]
+    last_log_age: Scalar
+    """The log of age at the horizon."""
 
     def __init__(self, shared: Primitives, household: Household, numerics: Numerics) -> None:
         self.shared, self.household, self.numerics = shared, household, numerics
-        years = jnp.arange(numerics.horizon + 1.0)
-        self.growth = (1 + shared.relative_rent_growth) ** years[:-1]
+        years = jnp.arange(float(numerics.horizon))
+        self.growth = (1 + shared.relative_rent_growth) ** years
         # Under vmap, a scan lays its results out with the year first, as the sweeps read them.
         self.log_age = jax.lax.map(lambda year: jnp.log(household.age - household.tenure + year), years)
+        self.last_log_age = jnp.log(household.age - household.tenure + numerics.horizon)
 
     def scaled_age(self, tenure: Array | float) -> Scalar:
         """Return x at some tenure."""
@@ -59,42 +73,49 @@ class Tenant(eqx.Module):
         """Go back from the horizon to entry, passing each year to `add`. Return the totals and every year."""
         p = self.shared
 
-        def earlier(carried: tuple[Array, Any], now: tuple[Array, ...]) -> tuple[Any, Year]:
-            (surplus, totals), (tenure, growth, log_age, next_log_age) = carried, now
+        def earlier(carried: tuple[Array, Array, Any], now: tuple[Array, ...]) -> tuple[Any, Year]:
+            (surplus, next_log_age, totals), (tenure, growth, log_age) = carried, now
             x = self.scaled_age(tenure)
             flow = equations.flow_utility(p, dwelling, x, growth)
             advantage = equations.log_odds_of_staying(p, flow, log_age, next_log_age, surplus)
             year = Year(tenure, growth, equations.age_factor(p, x), advantage, *softplus_and_sigmoid(advantage))
-            return (year.surplus, add(totals, year)), year
+            return (year.surplus, log_age, add(totals, year)), year
 
-        years = (jnp.arange(float(self.numerics.horizon)), self.growth, self.log_age[:-1], self.log_age[1:])
-        (_, totals), every = jax.lax.scan(earlier, (jnp.zeros(()), totals), years, reverse=True)
+        years = (jnp.arange(float(self.numerics.horizon)), self.growth, self.log_age)
+        (_, _, totals), every = jax.lax.scan(earlier, (jnp.zeros(()), self.last_log_age, totals), years, reverse=True)
         return totals, every
 
-    def lifetime(self, dwelling: Dwelling, terms: Callable[[Year], tuple[Array, ...]]) -> tuple[Array, Any]:
-        """Return the advantage at entry, and the expected discounted sums of `terms` if the first year is stayed."""
+    def lifetime(
+        self, dwelling: Dwelling, terms: Callable[[Year], tuple[Array, ...]], pairs: Sequence[tuple[int, int]] = ()
+    ) -> Lifetime:
+        """Sum `terms` over the stay. `pairs` holds the positions of those whose responses are wanted too."""
 
-        def add(later: Any, year: Year) -> Any:
-            weight = jnp.where(year.tenure == 0, 1.0, self.shared.discount_factor * year.stays)
-            return year.advantage, tuple(weight * (x + rest) for x, rest in zip(terms(year), later[1], strict=True))
+        def add(later: tuple[Array, Lifetime], year: Year) -> tuple[Array, Lifetime]:
+            stays, (_, sums, responses) = later
+            weight = self.shared.discount_factor * stays
+            # A term that is added to the flow raises next year's log odds of staying by its sum from that year on.
+            responses = tuple(
+                weight * (rest + (1 - stays) * sums[a] * sums[b]) for rest, (a, b) in zip(responses, pairs, strict=True)
+            )
+            sums = tuple(term + weight * rest for term, rest in zip(terms(year), sums, strict=True))
+            return year.stays, Lifetime(year.advantage, sums, responses)
 
         zero = jnp.zeros(())
         count = len(terms(Year(*[zero] * len(Year._fields))))
-        return self.sweep(dwelling, add, (zero, (zero,) * count))[0]
+        return self.sweep(dwelling, add, (zero, Lifetime(zero, (zero,) * count, (zero,) * len(pairs))))[0][1]
 
     def entry_advantage(self, dwelling: Dwelling) -> Scalar:
         """Return the advantage of staying at entry. It ranks dwellings as their value does, and is never flat."""
-        return self.lifetime(dwelling, lambda year: ())[0]
+        return self.lifetime(dwelling, lambda year: ()).advantage
 
-    def margins(self, dwelling: Dwelling) -> tuple[Scalar, Scalar, Scalar]:
-        """Return m, the mean tenure that gives xbar, and the slope of `entry_advantage` in the dwelling's level."""
+    def margins(self, dwelling: Dwelling, pairs: Sequence[tuple[int, int]] = ()) -> Lifetime:
+        """Sum the three terms whose ratios give m and xbar. They stand at `_COST`, `_TENURE` and `_LEVEL`."""
 
         def terms(year: Year) -> tuple[Array, ...]:
             cost = equations.marginal_cost(self.shared, dwelling.rent * year.growth) * year.growth
             return cost, year.age_factor * year.tenure, year.age_factor
 
-        cost, tenure, total = self.lifetime(dwelling, terms)[1]
-        return cost / total, tenure / total, total
+        return self.lifetime(dwelling, terms, pairs)
 
     def departures(self, dwelling: Dwelling) -> tuple[Float[Array, " year"], Float[Array, " year+1"]]:
         """Return the probability of leaving at each tenure, and the log probability of reaching it."""
@@ -140,7 +161,8 @@ class Tenant(eqx.Module):
         together through the slope of the flow in age. The Hessian is then a diagonal plus a matrix of rank one.
         """
         p, chosen = self.shared, self.dwelling(tastes)
-        m, tenure, weight = self.margins(chosen)
+        cost, tenure, weight = self.margins(chosen).sums
+        m, tenure = cost / weight, tenure / weight
 
         def value(change: Array) -> Scalar:
             level = chosen.level + m * change[0] - self.scaled_age(tenure) * change[1]
@@ -177,12 +199,9 @@ class Tenant(eqx.Module):
 
 def _indifference(problem: tuple[Tenant, Dwelling, Array], rise: Array) -> Linearisation:
     tenant, better, target = problem
-
-    def gap(rise: Array) -> Array:
-        return (tenant.entry_advantage(better._replace(rent=better.rent * (1 + rise))) - target) / (1 + jnp.abs(target))
-
-    value, slope = jax.jvp(gap, (rise,), (jnp.ones_like(rise),))
-    return value, lambda gap: gap / slope
+    advantage, (cost, _, _), _ = tenant.margins(better._replace(rent=better.rent * (1 + rise)))
+    size = 1 + jnp.abs(target)
+    return (advantage - target) / size, lambda gap: -gap * size / (cost * better.rent)
 
 
 class Choice(eqx.Module):
@@ -216,26 +235,45 @@ class Choice(eqx.Module):
 
     def gap(self, point: Array) -> Array:
         """Return the point less the one that the resulting pattern of moves implies."""
-        m, tenure, _ = self.tenant.margins(self.dwelling(point))
-        return point - jnp.stack([m / self.size, tenure / _DECADE])
+        return point - self._implied(self.tenant.margins(self.dwelling(point)).sums)
 
-    def solve(self) -> FixedPoint:
-        """Find the fixed point by Newton's method. Plain iteration overshoots it for many households."""
+    def _implied(self, sums: Sequence[Array]) -> Array:
+        return jnp.stack([sums[_COST] / self.size, sums[_TENURE] / _DECADE]) / sums[_LEVEL]
+
+    def linearise(self, point: Array) -> Linearisation:
+        """Return `gap` and the inverse of its Jacobian, from one sweep."""
+        dwelling, moved = jax.linearize(self.dwelling, point)
+        pairs = [(_COST, _TENURE), (_COST, _LEVEL), (_TENURE, _TENURE), (_TENURE, _LEVEL), (_LEVEL, _LEVEL)]
+        _, sums, found = self.tenant.margins(dwelling, pairs)
+        response = {order: x for pair, x in zip(pairs, found, strict=True) for order in (pair, pair[::-1])}
+
+        def column(direction: Array) -> Array:
+            change = moved(direction)
+            level = change.level + change.slope * self.tenant.scaled_age(0.0)
+            slope = change.slope / self.tenant.shared.age_scale
+            changes = tuple(level * response[k, _LEVEL] + slope * response[k, _TENURE] for k in range(len(sums)))
+            return direction - jax.jvp(self._implied, (sums,), (changes,))[1]
+
+        (a, c), (b, d) = map(column, jnp.eye(2))
+        gap = point - self._implied(sums)
+        return gap, lambda y: jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)
+
+    def solve(self, near: Array | None = None) -> FixedPoint:
+        """Find the fixed point by Newton's method. Plain iteration overshoots it for many households.
+
+        `near` is the fixed point at other parameters, or NaN.
+        """
         limits = self.tenant.numerics
         sign = jnp.sign(equations.marginal_cost(self.tenant.shared, self.entry_rent))
         start = jnp.stack([0.95 * sign, jnp.full_like(self.size, 0.3)])
-        # Two damped steps cost less than one of Newton's, and save the slowest households two.
-        gap = jax.lax.stop_gradient(self).gap
-        start = jax.lax.fori_loop(0, 2, lambda _, point: point - gap(point) / 2, start)
-        return find_root(_linearise, self, start, tolerance=limits.tolerance, max_iterations=limits.max_iterations)
-
-
-def _linearise(choice: Choice, point: Array) -> Linearisation:
-    # Nesting carries both columns through one sweep as separate arrays, which vectorise over households where the
-    # short last axis of `jacfwd` would not. The second derivative is never used, and so never computed.
-    along_money, along_tenure = jnp.eye(2)
-    (gap, (a, c)), ((b, d), _) = jax.jvp(lambda x: jax.jvp(choice.gap, (x,), (along_money,)), (point,), (along_tenure,))
-    return gap, lambda y: jnp.stack([d * y[0] - b * y[1], a * y[1] - c * y[0]]) / (a * d - b * c)
+        # Two damped steps cost about as much as one of Newton's, and save the slowest households two.
+        gap, damped = jax.lax.stop_gradient(self).gap, jnp.array(2)
+        if near is not None:
+            start, damped = jnp.where(jnp.isnan(near), start, near), jnp.where(jnp.isnan(near[0]), 2, 0)
+        start = jax.lax.fori_loop(0, damped, lambda _, point: point - gap(point) / 2, jax.lax.stop_gradient(start))
+        return find_root(
+            Choice.linearise, self, start, tolerance=limits.tolerance, max_iterations=limits.max_iterations
+        )
 
 
 @jit

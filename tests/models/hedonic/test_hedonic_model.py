@@ -154,6 +154,14 @@ def test_a_derivative_of_every_outcome_matches_finite_differences(param):
         np.testing.assert_allclose(slopes.flat(), expected, rtol=1e-5, atol=1e-7, err_msg=table)
 
 
+def test_a_start_from_other_parameters_changes_no_contribution():
+    cold, values = HedonicLikelihood(build(), "stock"), np.asarray(vector(build()))
+    warm = cold.solved_at(np.asarray(vector(build(move_constant=15.0, age_taste=0.3))))
+    assert np.isfinite(warm.start).all() and np.abs(warm.start - cold.solved_at(values).start).max() > 0.1
+    scores = eqx.filter_jit(HedonicLikelihood.scores)
+    np.testing.assert_allclose(scores(warm, values), scores(cold, values), rtol=1e-7, atol=1e-7)
+
+
 def test_weights_act_as_copies():
     survey = case_survey()
     weighted = build(survey.assign(weight=np.where(survey.index < 100, 5.0, 1e-12)), attribute_prices="ols")
@@ -187,7 +195,7 @@ def test_an_unsolved_household_is_named_and_gets_no_tastes():
 
 @pytest.mark.slow
 def test_the_model_composes_with_jax_across_blocks():
-    survey = case_survey().iloc[np.arange(1400) % 200].assign(household=[f"{i:04}" for i in range(1400)])
+    survey = case_survey().iloc[np.arange(4400) % 200].assign(household=[f"{i:04}" for i in range(4400)])
     model, points = build(survey), jnp.asarray([-0.02, -0.015])
 
     def mobility(growth):
