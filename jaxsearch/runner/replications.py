@@ -2,6 +2,9 @@
 
 import shutil
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from typing import Any
 
 import jax
 import numpy as np
@@ -23,6 +26,9 @@ from jaxsearch.runner.store.writer import ESTIMATE_FILE, PARAMETER_DRAWS
 
 _LARGEST_HOST_BATCH, _LARGEST_BATCH = 32, 256
 _LEAST_CHUNK = 8
+# A gradient that forms this many bytes takes so long that calling it from Python costs little. That saves compiling it
+# again inside a loop, and lets each core take the next replication as soon as it is free.
+_LARGE_GRADIENT = 2**25
 # Memory is estimated from above, so a batch size that the user sets may exceed the budget by this factor.
 _OVERDRAFT = 8
 # A difference below this share of an outcome's level is the solver's noise.
@@ -97,7 +103,13 @@ class Replications:
         if on_cpu() and batch_size > 1:
             # A batched LAPACK call waits for the thread pool that it runs in, and hangs if no thread is free.
             self.devices = self.devices[: max(1, usable_cores() - 1)]
-        self.width, self._rows = len(self.devices) * batch_size, 0
+        self.batch_size, self._rows, self._used = batch_size, 0, tuple(self.devices)
+        self._traceable: dict[tuple[str, ...], Callable[[Any], Any]] = {}
+        """The outcomes of some scenarios as a function of the parameters. Keeping it keeps its compiled program."""
+        by_default = on_cpu() and batch_size == 1 and not values.execution.devices
+        fits = _affordable(values.bootstrap, self.resampler) >= usable_cores()
+        large = self.resampler.bytes_each >= _LARGE_GRADIENT
+        self._from_host = self.resampler.from_host if by_default and large and fits else None
         self._curves: dict[tuple[str | None, ...], Callable[[float], Values] | None] = {}
 
     def _batch_size(self, settings: BootstrapSettings) -> int:
@@ -120,47 +132,92 @@ class Replications:
         """Compute and store what these replications lack, reporting the size of each chunk to `done`."""
         estimated, solved = draws.parameters.done(), {name: x.done() for name, x in draws.outcomes.items()}
         stored = [index for index in replications if index in estimated]
-        size = self.width * -(-_LEAST_CHUNK // self.width)
+        new = [index for index in replications if index not in estimated]
 
-        def finish(chunk: Sequence[int]) -> None:
-            if lacking := [name for name, have in solved.items() if not have.issuperset(chunk)]:
-                tables = self._outcomes(tuple(lacking), chunk, draws)
-                for name in lacking:
-                    draws.outcomes[name].write(chunk, {TABLE + x: tables[x] for x in tables if _scenario(x) == name})
+        def lacking(chunk: Sequence[int]) -> list[str | None]:
+            return [name for name, have in solved.items() if not have.issuperset(chunk)]
+
+        def store(chunk: Sequence[int], names: list[str | None], tables: Arrays) -> None:
+            for name in names:
+                draws.outcomes[name].write(chunk, {TABLE + x: tables[x] for x in tables if _scenario(x) == name})
             done(len(chunk))
 
-        for chunk in _pieces(stored, size):
+        def finish(chunk: Sequence[int]) -> None:
+            names = lacking(chunk)
+            store(chunk, names, self._outcomes(self.fitted.with_scenarios(names), chunk, draws) if names else {})
+
+        for chunk in _pieces(stored, self._chunk_size(self.share(len(stored)))):
             finish(chunk)
-        for chunk in _pieces([index for index in replications if index not in estimated], size):
-            batches = [self._estimate(batch) for batch in _pieces(chunk, self.width)]
+        if self._from_host:
+            names = lacking(new)
+            rows = map_threads(partial(self._whole, self.fitted.with_scenarios(names) if names else None), new)
+            for chunk in _pieces(new, _LEAST_CHUNK):
+                found, tables = jax.tree.map(lambda *parts: np.array(parts), *islice(rows, len(chunk)))
+                draws.write_parameters(chunk, found)
+                store(chunk, names, tables)
+            return
+        for chunk in _pieces(new, self._chunk_size(width := self.share(len(new)))):
+            batches = [self._estimate(batch) for batch in _pieces(chunk, width)]
             draws.write_parameters(chunk, _joined(batches, len(chunk)))
             finish(chunk)
 
-    def _estimate(self, replications: Sequence[int]) -> Replication[Arrays]:
-        draws = [self.resampler.draw(replication_generator(self.seed, index)) for index in replications]
-        if not self.resampler.on_device:
-            return self.resampler.estimate(np.array(draws))
-        # The first batch is the longest, and is spread evenly over the devices. A shorter one repeats its last row, so
-        # that one compiled program serves them all.
-        self._rows = max(self._rows, len(self.devices) * -(-len(draws) // len(self.devices)))
-        draws += draws[-1:] * (self._rows - len(draws))
-        return map_batch(self.resampler.estimate, np.array(draws), tuple(self.devices))
+    def share(self, count: int) -> int:
+        """Split so many replications evenly over the fewest batches and over the devices. Return a batch's length.
 
-    def _outcomes(self, scenarios: tuple[str | None, ...], chunk: Sequence[int], draws: Draws) -> dict[str, NDArray]:
-        """Solve the model of each stored replication. One that did not converge has no outcomes."""
+        A shorter last batch repeats its last row, so that one compiled program serves them all.
+        """
+        self._used = tuple(self.devices[: max(count, 1)])
+        rounds = max(1, -(-count // (len(self._used) * self.batch_size)))
+        self._rows = len(self._used) * max(1, -(-count // (rounds * len(self._used))))
+        return self._rows
+
+    @staticmethod
+    def _chunk_size(width: int) -> int:
+        return width * -(-_LEAST_CHUNK // width)
+
+    def _on_devices(self, function: Callable[[Any], Any], rows: NDArray) -> Any:
+        return map_batch(function, rows[np.minimum(np.arange(self._rows), len(rows) - 1)], self._used)
+
+    def _estimate(self, replications: Sequence[int]) -> Replication[Arrays]:
+        draws = np.array([self.resampler.draw(replication_generator(self.seed, index)) for index in replications])
+        if self._from_host:
+            return jax.tree.map(lambda *parts: np.array(parts), *map(self._from_host, draws))
+        if self.resampler.on_device:
+            return self._on_devices(self.resampler.estimate, draws)
+        return self.resampler.estimate(draws)
+
+    def _whole(self, fitted: Fitted | None, index: int) -> tuple[Replication[Arrays], Arrays]:
+        """Return one replication's estimate, and the outcomes of `fitted` at it."""
+        found = jax.tree.map(lambda batch: batch[0], self._estimate([index]))
+        return found, self._solved(fitted, index, found.estimates, found.converged) if fitted else {}
+
+    def _solved(self, fitted: Fitted, index: int, tables: Arrays, converged: bool) -> Arrays:
+        """Solve the model of one replication. One that did not converge has no outcomes."""
+        if not converged:
+            return {name: np.nan * table.flat() for name, table in fitted.outcomes_at_estimate().items()}
+        model = fitted.model_fit.replicated_model(tables, replication_generator(self.seed, index))
+        return {name: table.flat() for name, table in fitted.outcomes_of(model).items()}
+
+    def _outcomes(self, fitted: Fitted, chunk: Sequence[int], draws: Draws) -> Arrays:
+        """Return the outcomes of some stored replications. An accelerator takes them in the estimates' batches."""
         tables, converged = draws.replicated(chunk), draws.parameters.read("converged", chunk)
-        fitted, span = self.fitted.with_scenarios(scenarios), self.resampler.smooth_within
+        if self.resampler.on_device and not on_cpu():
+            # A model that cannot be solved would keep its whole batch waiting.
+            values = np.where(converged[:, None], tables["estimates"], fitted.model_fit.values)
+            function = self._traceable.setdefault(tuple(fitted.scenario_names), fitted.flat_outcomes)
+            fitted.solve_at_estimate()
+            found = _joined([self._on_devices(function, rows) for rows in _pieces(values, self._rows)], len(chunk))
+            return {name: np.where(converged[:, None], table, np.nan) for name, table in found.items()}
+
+        span, scenarios = self.resampler.smooth_within, tuple(fitted.scenario_names)
         if span and scenarios not in self._curves:
             self._curves[scenarios] = _outcome_curve(fitted, *span)
+        curve = self._curves.get(scenarios)
 
-        def one(row: int) -> Values:
-            if not converged[row]:
-                return {name: np.nan * table.flat() for name, table in fitted.outcomes_at_estimate().items()}
-            own = {name: table[row] for name, table in tables.items()}
-            if span and (curve := self._curves[scenarios]) and span[0] <= own["estimates"].item() <= span[1]:
-                return curve(own["estimates"].item())
-            model = fitted.model_fit.replicated_model(own, replication_generator(self.seed, chunk[row]))
-            return {name: table.flat() for name, table in fitted.outcomes_of(model).items()}
+        def one(row: int) -> Arrays:
+            if span and curve and converged[row] and span[0] <= tables["estimates"][row].item() <= span[1]:
+                return curve(tables["estimates"][row].item())
+            return self._solved(fitted, chunk[row], {name: x[row] for name, x in tables.items()}, converged[row])
 
         rows = list(map_threads(one, list(range(len(chunk)))))
         return {name: np.array([row[name] for row in rows]) for name in rows[0]}
@@ -178,7 +235,7 @@ def _outcome_curve(fitted: Fitted, lower: float, upper: float) -> Callable[[floa
     return checked_interpolant(outcomes, lower, upper, noise)
 
 
-def _joined(batches: Sequence[Replication[Arrays]], rows: int) -> Replication[Arrays]:
+def _joined(batches: Sequence[Any], rows: int) -> Any:
     """Join batches, and drop the rows that only padded the last."""
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:rows], *batches)
 
@@ -187,5 +244,5 @@ def _affordable(settings: BootstrapSettings, resampler: Resampler) -> int:
     return max(1, int(settings.memory_gb * 2**30 / resampler.bytes_each))
 
 
-def _pieces(items: Sequence[int], size: int) -> Iterator[Sequence[int]]:
+def _pieces(items: Any, size: int) -> Iterator[Any]:
     return (items[first : first + size] for first in range(0, len(items), size))

@@ -10,6 +10,7 @@ import pytest
 
 import jaxsearch
 from jaxsearch.numerics.batches import map_batch
+from jaxsearch.runner import replications
 from jaxsearch.runner.cluster import make_executor
 from jaxsearch.runner.config import Execution, read_config
 from jaxsearch.runner.job import Job
@@ -81,6 +82,28 @@ def test_batch_size_devices_and_extension_change_nothing(reference, estimated, t
     assert full.record["stages"]["bootstrap"]["computed"] == COUNT - 11
     assert before.items() < chunks(estimated).items()
     assert_same_draws(full, reference)
+
+
+def test_steps_taken_from_the_host_give_the_same_draws(reference, estimated, tmp_path, monkeypatch):
+    monkeypatch.setattr(replications, "_LARGE_GRADIENT", 0)
+    monkeypatch.delattr(replications, "map_batch")
+    shutil.rmtree(next(estimated.glob("state/*/outcomes")))
+    found = jaxsearch.run(configure(tmp_path, execution=""), estimated, progress=False)
+    assert_same_draws(found, reference)
+    logs = (results.tables["bootstrap/replications"]["gradients"] for results in (found, reference))
+    np.testing.assert_array_equal(*logs)
+
+
+def test_an_accelerator_solves_the_outcomes_of_a_batch_together(reference, tmp_path, monkeypatch):
+    folder = shutil.copytree(reference.folder, tmp_path / "results")
+    for stored in (next(folder.glob("state/*/outcomes")), folder / "tables/bootstrap"):
+        shutil.rmtree(stored)
+    monkeypatch.setattr(replications, "on_cpu", lambda: False)
+    monkeypatch.delattr(replications.Replications, "_solved")
+    config = configure(tmp_path, bootstrap="batch_size = 7", execution="devices = 1")
+    found = jaxsearch.run(config, folder, progress=False)
+    for name in ("bootstrap/cities", "bootstrap/subsidy.aggregates_change"):
+        np.testing.assert_allclose(found.tables[name]["std_error"], reference.tables[name]["std_error"], 1e-6, 1e-9)
 
 
 def test_after_kill_9_the_same_command_keeps_the_finished_chunks(reference, estimated, tmp_path):

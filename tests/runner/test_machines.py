@@ -54,7 +54,9 @@ def test_there_are_no_more_local_workers_than_gpus(monkeypatch):
     assert executors.job_count(execution) == 3
 
 
-@pytest.mark.parametrize(("gpus", "count", "rows"), [(4, 200, 200), (4, 10, 12), (1, 10, 10), (2, 2000, 512)])
+@pytest.mark.parametrize(
+    ("gpus", "count", "rows"), [(4, 200, 200), (4, 10, 12), (4, 3, 3), (1, 10, 10), (2, 2000, 500), (2, 600, 300)]
+)
 def test_a_batch_is_no_longer_than_its_share_of_the_replications(gpus, count, rows, monkeypatch):
     monkeypatch.setattr(replications, "on_cpu", lambda: False)
     monkeypatch.setattr(replications, "choose_devices", lambda _: list(range(gpus)))
@@ -63,7 +65,8 @@ def test_a_batch_is_no_longer_than_its_share_of_the_replications(gpus, count, ro
     values = SimpleNamespace(bootstrap=BootstrapSettings(replications=2000), execution=Execution())
     job, fit = SimpleNamespace(config=SimpleNamespace(values=values)), SimpleNamespace(resampler=lambda _: resampler)
     runner = replications.Replications(SimpleNamespace(job=job, fit=fit))
-    assert [len(runner._estimate(range(size))) for size in (min(count, runner.width), 1)] == [rows, rows]
+    width = runner.share(count)
+    assert [len(runner._estimate(range(size))) for size in (min(count, width), 1)] == [rows, rows]
 
 
 @pytest.fixture

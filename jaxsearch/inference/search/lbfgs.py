@@ -1,7 +1,7 @@
 """Preconditioned L-BFGS within bounds. It costs one gradient a turn, and so batches well.
 
 An estimation drives it from the host, where one compiled gradient serves every purpose. A bootstrap runs it as one
-loop on the device.
+loop on the device, unless a gradient takes so long that the calls from the host cost nothing beside it.
 """
 
 from collections.abc import Callable
@@ -81,9 +81,13 @@ def descend(evaluate: Callable[[Array], tuple[Array, Array]], course: Course, op
     )
 
 
-def descend_on_host(evaluate: Callable[[NDArray], tuple[float, NDArray]], course: Course) -> Descent:
+def descend_on_host(
+    evaluate: Callable[[NDArray], tuple[float, NDArray]], course: Course, opening: Any = None
+) -> Descent:
     """Do the same with a function that is called from Python."""
     state, limits = _begin(jax.device_put(np.zeros(len(course.longest)))), jax.device_get(course)
+    if opening is not None:
+        state = _advance(course, state, *opening)._replace(gradients=state.gradients)
     while (seen := jax.device_get(state._replace(memory=None))).unfinished(limits):
         value, gradient = evaluate(seen.trial)
         state = _advance(course, state, *jax.device_put((np.asarray(value), gradient)))

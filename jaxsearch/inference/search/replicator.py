@@ -1,9 +1,11 @@
-"""One bootstrap replication of any estimate, as a program on the device."""
+"""One bootstrap replication of any estimate, as one program on the device or step by step from the host."""
 
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -11,8 +13,9 @@ from numpy.typing import NDArray
 
 from jaxsearch.inference.bootstrap import BootstrapSettings, Replication
 from jaxsearch.inference.search.chart import Chart
-from jaxsearch.inference.search.lbfgs import Course, descend
+from jaxsearch.inference.search.lbfgs import Course, Descent, descend, descend_on_host
 from jaxsearch.inference.search.objective import Objective, Point
+from jaxsearch.programs import jit
 
 # A draw on a bound stays this many standard errors inside it, where a model is still defined.
 _MARGIN = 1e-8
@@ -77,14 +80,32 @@ class Replicator(eqx.Module):
     def __call__(self, draw: Array) -> Replication:
         objective, chart = self.objective.resampled(draw), self.chart
 
-        def whitened(found: tuple[Array, Array], slopes: Array) -> tuple[Array, Array]:
-            return found[0] / chart.unit**2, (slopes * found[1]) @ chart.preconditioner / chart.unit**2
-
         def evaluate(z: Array) -> tuple[Array, Array]:
             x, slopes = chart(z)
-            return whitened(objective.differentiate(lambda x: objective(objective.space.with_free(x)), x), slopes)
+            found = objective.differentiate(lambda x: objective(objective.space.with_free(x)), x)
+            return _whitened(chart, found, slopes)
 
-        opening = self.opening and whitened(self.opening(objective), chart(jnp.zeros_like(chart.origin))[1])
+        opening = self.opening and _opening(self.opening, objective, chart)
         found = descend(evaluate, self.course, opening)
-        done = (found.distance <= self.accepted) | (self.cut_short & (found.steps == self.course.max_steps))
-        return Replication(objective.space.with_free(chart(found.point)[0]), done, found.distance, found.gradients)
+        return self._result(objective.space.with_free(chart(found.point)[0]), found, jnp)
+
+    def on_host(self, draw: NDArray) -> Replication:
+        """Take the same steps from Python, with the gradient that the estimation has already compiled."""
+        objective, chart = self.objective.resampled(jax.device_put(draw)), self.chart
+        opening = self.opening and _opening(self.opening, objective, chart)
+        found = descend_on_host(lambda z: chart.evaluate(objective, z)[:2], self.course, opening)
+        return self._result(objective.space.whole(np.asarray(chart(found.point)[0])), found, np)
+
+    def _result(self, values: Any, found: Descent, arrays: ModuleType) -> Replication:
+        accepted, most = arrays.asarray(self.accepted), arrays.asarray(self.course.max_steps)
+        done = (found.distance <= accepted) | (self.cut_short & (found.steps == most))
+        return Replication(values, done, found.distance, found.gradients)
+
+
+def _whitened(chart: Chart, found: tuple[Array, Array], slopes: Array) -> tuple[Array, Array]:
+    return found[0] / chart.unit**2, (slopes * found[1]) @ chart.preconditioner / chart.unit**2
+
+
+@jit
+def _opening(opening: Any, objective: Objective, chart: Chart) -> tuple[Array, Array]:
+    return _whitened(chart, opening(objective), chart(jnp.zeros_like(chart.origin))[1])

@@ -56,6 +56,8 @@ class Resampler:
     smooth_within: tuple[float, float] | None = None
     """Where nearly all draws fall, if a replication's model is a smooth function of a single parameter. Outcomes are
     then solved at a few values and interpolated to those draws, provided that this passes a check of its error."""
+    from_host: Callable[[NDArray], Replication[Arrays]] | None = None
+    """Does for one draw what `estimate` does on the device, by programs that the estimation has already compiled."""
 
 
 class Fit(abc.ABC):

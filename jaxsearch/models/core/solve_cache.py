@@ -28,9 +28,9 @@ def remembering() -> Iterator[None]:
 
 def solved(model: Model) -> Any:
     """Solve a model, unless one that equals it bit for bit was just solved."""
-    if (recent := _recent.get()) is None:
-        return solve(model)
     leaves, structure = jax.tree.flatten(model)
+    if (recent := _recent.get()) is None or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
+        return solve(model)
     arrays = map(np.asarray, leaves)
     key = (structure, *((x.shape, x.dtype, hashlib.blake2b(x.tobytes()).digest()) for x in arrays))
     solution = recent.pop(key) if key in recent else solve(model)

@@ -13,7 +13,8 @@ from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.batches import map_threads
 from jaxsearch.runner.stages.caveats import mark_intervals
 from jaxsearch.runner.stages.fitted import Fitted
-from jaxsearch.runner.stages.slope_grids import coarser_counterfactuals
+from jaxsearch.runner.stages.reverse_slopes import variances_by_reverse_mode
+from jaxsearch.runner.stages.slope_grids import DeltaPoints, coarser_counterfactuals
 
 
 def interval_table(outcomes: Outcomes, labels: Axes, summary: Mapping[str, NDArray]) -> pd.DataFrame:
@@ -23,25 +24,30 @@ def interval_table(outcomes: Outcomes, labels: Axes, summary: Mapping[str, NDArr
     return pd.DataFrame(keys | {"outcome": names, "estimate": outcomes.flat()} | dict(summary))
 
 
-def delta_stage(fitted: Fitted) -> Stage:
-    """Carry the estimate's covariance to every outcome, one principal direction at a time.
+def _variances_by_differences(fitted: Fitted, directions: DeltaPoints) -> dict[str, NDArray]:
+    """Take finite differences of the programs that the earlier stages compiled, one principal direction at a time.
 
-    The slopes are finite differences of the programs that the earlier stages compiled. That serves derivatives as
-    well as levels, and keeps no Jacobian. An interval also holds the outcome at each of the estimate's extremes.
+    That serves derivatives as well as levels, and keeps no Jacobian.
     """
-    centre, directions = fitted.outcomes(fitted.model_fit.values), list(fitted.model_fit.delta_points() or ())
-    levels = {name: table.flat() for name, table in centre.items()}
-    squares = {name: 0 * level for name, level in levels.items()}
-    coarser = coarser_counterfactuals(fitted, directions)
-    outcomes = fitted.on_baseline_grids(coarser).outcomes if coarser else fitted.outcomes
-    origins = {name: table.flat() for name, table in outcomes(fitted.model_fit.values).items()} if coarser else levels
+    origins = {name: table.flat() for name, table in fitted.outcomes_at_estimate().items()}
+    squares = {name: 0 * level for name, level in origins.items()}
 
     def squared_changes(direction: tuple[NDArray, float]) -> dict[str, NDArray]:
         values, weight = direction
-        return {name: weight * (table.flat() - origins[name]) ** 2 for name, table in outcomes(values).items()}
+        return {name: weight * (table.flat() - origins[name]) ** 2 for name, table in fitted.outcomes(values).items()}
 
     for found in progress.over("directions", map_threads(squared_changes, directions), len(directions)):
         squares = {name: total + found[name] for name, total in squares.items()}
+    return squares
+
+
+def delta_stage(fitted: Fitted) -> Stage:
+    """Carry the estimate's covariance to every outcome. An interval also holds it at each of the fit's extremes."""
+    centre, directions = fitted.outcomes_at_estimate(), list(fitted.model_fit.delta_points() or ())
+    levels, coarser = {name: table.flat() for name, table in centre.items()}, list[str]()
+    if (squares := variances_by_reverse_mode(fitted, directions, levels)) is None:
+        coarser = coarser_counterfactuals(fitted, directions)
+        squares = _variances_by_differences(fitted.on_baseline_grids(coarser) if coarser else fitted, directions)
     extremes, lowest, highest = fitted.model_fit.extremes(), levels, levels
     for tables in progress.over("extremes", map_threads(fitted.outcomes, extremes), len(extremes)) if extremes else ():
         lowest = {name: np.fmin(x, tables[name].flat()) for name, x in lowest.items()}
@@ -51,7 +57,7 @@ def delta_stage(fitted: Fitted) -> Stage:
     if coarser:
         stage.facts["slopes_on_baseline_grids"] = coarser
     for name, table in centre.items():
-        error = np.sqrt(squares[name])
+        error = np.sqrt(squares[name] + 0 * levels[name])
         reach = norm.ppf((1 + level) / 2) * error
         lower, upper = np.minimum(levels[name] - reach, lowest[name]), np.maximum(levels[name] + reach, highest[name])
         summary = {"std_error": error, "lower": lower, "upper": upper}

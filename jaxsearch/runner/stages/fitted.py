@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array
 from numpy.typing import NDArray
 
 from jaxsearch.errors import InputError
@@ -58,6 +60,16 @@ class Fitted:
     def _scenarios(self) -> list[Scenario]:
         return self.job.scenarios(self.stages)
 
+    @property
+    def scenario_names(self) -> list[str]:
+        """The scenarios whose outcomes this gives."""
+        return [scenario.name for scenario in self._scenarios]
+
+    @property
+    def has_derivatives(self) -> bool:
+        """Whether one of those scenarios is a derivative."""
+        return any(scenario.kind != "counterfactual" for scenario in self._scenarios)
+
     def with_scenarios(self, names: Collection[str | None]) -> "Fitted":
         """Return this estimate with the outcomes of the baseline and of these scenarios alone."""
         fewer = copy.copy(self)
@@ -83,9 +95,19 @@ class Fitted:
             self._solutions[scenario.name] = solved(changed_model(finer_by(model, steps), scenario.edits))
         return self._solutions.get(scenario.name)
 
+    def solve_at_estimate(self) -> None:
+        """Find the solutions from which scenarios start, which has to come before `outcomes` is traced."""
+        for scenario in self._scenarios:
+            if scenario.kind == "counterfactual":
+                self._solution_at_estimate(scenario)
+
     def outcomes(self, values: NDArray) -> Tables:
         """Return the tables that get intervals, at some values of the parameters."""
         return self.outcomes_of(self.model_fit.model(values))
+
+    def flat_outcomes(self, values: Any) -> dict[str, Array]:
+        """Return each of those tables as one vector. For an estimate by a search, this can be traced."""
+        return {name: ravel_pytree(table.values)[0] for name, table in self.outcomes(values).items()}
 
     def outcomes_at_estimate(self) -> Tables:
         """Return the tables that get intervals, if there are any."""
@@ -96,20 +118,22 @@ class Fitted:
         wanted = self.job.config.values.intervals.tables
         model = finer_by(model, self.stages["baseline"]["grid_steps"])
         solutions = {0: solve(model)}
-        found = {("", name): table for name, table in marked_outcomes(model, solutions[0]).items()}
+        baselines = {0: marked_outcomes(model, solutions[0])}
+        found = {("", name): table for name, table in baselines[0].items()}
         for scenario in self._scenarios:
             on_grid = finer_by(model, steps := self.stages[scenario.stage]["grid_steps"])
             if steps not in solutions:
                 solutions[steps] = solve(on_grid)
+                baselines[steps] = marked_outcomes(on_grid, solutions[steps])
             if scenario.kind == "counterfactual":
                 near = self._solution_at_estimate(scenario)
-                tables = counterfactual_tables(on_grid, solutions[steps], scenario.edits, near)
+                tables = counterfactual_tables(on_grid, solutions[steps], scenario.edits, near, baselines[steps])
             else:
                 tables = derivative_tables(on_grid, solutions[steps], scenario.edits)
             if scenario.jacobian and (wanted is None or "jacobian" in wanted):
                 tables["jacobian"] = scenario_jacobian(scenario, scenario.edits.after(on_grid, solutions[steps]))
             if self.job.policy and scenario.name == self.job.config.values.optimize.name:
-                tables["gain"] = self.job.policy.gains(tables, marked_outcomes(on_grid, solutions[steps]))
+                tables["gain"] = self.job.policy.gains(tables, baselines[steps])
             found |= {(f"{scenario.name}.", name): table for name, table in tables.items()}
         return {
             prefix + name: table

@@ -110,6 +110,8 @@ class MomentEstimator(SearchEstimator):
         problem = replace(self._problem, predict=self.parametrisation(int(arrays["grid_steps"])))
         objective, redraw, data = problem.objective(self.settings, weights, None), self.redraws(arrays), problem.moments
         jacobian = arrays["jacobian"] / self.space.stretch(arrays.get("free_values", self.space.at(arrays["raw"])))
+        # Replications take so many gradients that a reverse pass is worth compiling.
+        objective = replace(objective, forward=False)
         if arrays.get("secants", False):
             objective = objective.with_fixed_slopes(jacobian)
         opening = Opening(jnp.asarray(arrays["predicted"]), jnp.asarray(weights.times(jacobian)))

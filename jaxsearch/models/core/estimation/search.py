@@ -140,8 +140,14 @@ class _NamedReplicator(eqx.Module):
     replicator: Replicator
 
     def __call__(self, draw: Array) -> Replication:
-        found = self.replicator(draw)
-        return found._replace(estimates={"estimates": found.estimates})
+        return _named(self.replicator(draw))
+
+    def on_host(self, draw: NDArray) -> Replication:
+        return _named(self.replicator.on_host(draw))
+
+
+def _named(found: Replication) -> Replication:
+    return found._replace(estimates={"estimates": found.estimates})
 
 
 class SearchFit(ModelFit):
@@ -169,12 +175,14 @@ class SearchFit(ModelFit):
     def resampler(self, settings: BootstrapSettings) -> Resampler:
         objective, opening, redraw, resampling, _ = self.restored
         at_bound = bool(np.any(self.arrays.get("at_bound", False)))
+        replicator = _NamedReplicator(Replicator(objective, self._chart(), opening, settings))
         return Resampler(
             resampling,
             lambda generator: redraw(settings.numbers(generator, at_bound), settings.weights),
-            _NamedReplicator(Replicator(objective, self._chart(), opening, settings)),
+            replicator,
             on_device=True,
             bytes_each=gradient_bytes(self.mapping, jnp.asarray(self.values)),
+            from_host=replicator.on_host,
         )
 
     def delta_points(self) -> Iterator[tuple[NDArray, float]]:

@@ -156,16 +156,24 @@ def marked_outcomes(model: Model, solution: Solution) -> Tables:
     return _marked(evaluate_outcomes(model, solution), model, solution.converged)
 
 
-def counterfactual_tables(model: Model, baseline: Solution, edits: Edits, near: Solution | None = None) -> Tables:
+@jit
+def _difference(after: Tables, before: Tables) -> Tables:
+    return jax.tree.map(jnp.subtract, after, before)
+
+
+def counterfactual_tables(
+    model: Model, baseline: Solution, edits: Edits, near: Solution | None = None, before: Tables | None = None
+) -> Tables:
     """Return the outcomes after some changes, and as `<table>_change` their difference from the baseline.
 
-    `near` is the solution of the same changes at nearby parameters, from which the solver may start.
+    `near` is the solution of the same changes at nearby parameters, from which the solver may start. `before` holds
+    the `marked_outcomes` of the baseline, if they are at hand.
     """
     changed = edits.after(model, baseline)
     if near is not None:
         changed = changed.starting_from(near)
     after = marked_outcomes(changed, solved(changed))
-    change = jax.tree.map(jnp.subtract, after, marked_outcomes(model, baseline))
+    change = _difference(after, before or marked_outcomes(model, baseline))
     return after | {f"{name}_change": table for name, table in change.items()}
 
 
