@@ -1,5 +1,6 @@
 """Time the commuting model against the paper's damped iteration in NumPy, and its PPML against pyfixest."""
 
+import argparse
 import time
 import warnings
 from collections.abc import Callable
@@ -17,8 +18,8 @@ from jaxsearch.models.commuting.sweep import Rises, solve_rises
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.scenarios.changes import Change, Edits, derivative_tables
 from jaxsearch.prepare.synthetic.commuting import synthetic_zone
-from scripts.timing import Scoreboard, in_new_process, seconds
-from tests.baselines.commuting import as_numpy, damped_iteration
+from scripts.timing import Scoreboard, in_new_process, in_turns, seconds
+from tests.baselines.commuting import as_numpy, damped_iteration, newton
 
 SCENARIOS, TIMED_IN_NUMPY = 1000, 50
 
@@ -30,23 +31,25 @@ def raised(model: Commuting, places: int | slice, rise: float) -> Commuting:
     return model.replace(wage=jnp.asarray(wage))
 
 
-def in_numpy(model: Commuting) -> Callable[[], np.ndarray]:
-    """Return a solve by the damped iteration, from the baseline and to the same tolerance as Newton's."""
+def in_numpy(model: Commuting, method: Callable) -> Callable[[], np.ndarray]:
+    """Return a solve by a NumPy method, from the baseline and to the same tolerance as ours."""
     assert model.baseline is not None
     start = np.asarray(jax.nn.sigmoid(model.baseline.log_odds)), np.asarray(model.baseline.housing_price)
     parameters = as_numpy(model)
-    return lambda: damped_iteration(parameters, *start)[0]
+    return lambda: method(parameters, *start)[0]
 
 
 def one_counterfactual(board: Scoreboard) -> None:
     """Raise the minimum wage by 5% in the centre of 30 locations."""
     model = raised(synthetic_zone(30).model, 0, 0.05)
-    baseline = in_numpy(model)
-    np.testing.assert_allclose(solve(model).employment_probability, baseline(), rtol=1e-8)
-    ours, theirs = seconds(lambda: solve(model), 201), seconds(baseline, 21)
+    baselines = [in_numpy(model, method) for method in (damped_iteration, newton)]
+    for baseline in baselines:
+        np.testing.assert_allclose(solve(model).employment_probability, baseline(), rtol=1e-8)
+    theirs, alike, ours = in_turns([*baselines, lambda: solve(model)], 9, 7)
     board.add("One counterfactual, 30 locations", 1e3 * ours, "ms")
     board.add("The same by damped iteration", 1e3 * theirs, "ms")
     board.add("Speed-up", theirs / ours, "times", at_least=20)
+    board.add_gains(theirs, alike, ours)
 
 
 def many_scenarios(board: Scoreboard, size: int) -> None:
@@ -57,13 +60,18 @@ def many_scenarios(board: Scoreboard, size: int) -> None:
     rises = Rises(*map(jnp.asarray, (0 * places, np.eye(size, dtype=bool)[places], sizes)))
     found, rows = solve_rises(zones, rises), np.linspace(0, SCENARIOS - 1, TIMED_IN_NUMPY).astype(int)
     assert found.converged.all()
-    baselines = [in_numpy(raised(model, places[row], sizes[row])) for row in rows]
-    wanted = [baseline()[0, places[row]] for baseline, row in zip(baselines, rows, strict=True)]
-    np.testing.assert_allclose(found.area[rows, 0, 1], wanted, rtol=1e-8)
-    ours = seconds(lambda: solve_rises(zones, rises))
-    theirs = seconds(lambda: [baseline() for baseline in baselines], 3) * SCENARIOS / TIMED_IN_NUMPY
+
+    def checked(method: Callable) -> Callable[[], list[np.ndarray]]:
+        solves = [in_numpy(raised(model, places[row], sizes[row]), method) for row in rows]
+        wanted = [each()[0, places[row]] for each, row in zip(solves, rows, strict=True)]
+        np.testing.assert_allclose(found.area[rows, 0, 1], wanted, rtol=1e-8)
+        return lambda: [each() for each in solves]
+
+    theirs, alike, ours = in_turns([checked(damped_iteration), checked(newton), lambda: solve_rises(zones, rises)], 3)
+    theirs, alike = (taken * SCENARIOS / TIMED_IN_NUMPY for taken in (theirs, alike))
     board.add(f"{SCENARIOS:,} scenarios, {size} locations", ours, "s")
     board.add(f"Speed-up (NumPy timed on {TIMED_IN_NUMPY} of them)", theirs / ours, "times", at_least=100)
+    board.add_gains(theirs, alike, ours)
 
 
 def poisson(board: Scoreboard, size: int, tables: int) -> None:
@@ -110,17 +118,23 @@ def tracts(size: int) -> dict[str, float]:
 
 
 def main() -> None:
-    """Print the table."""
-    board = Scoreboard()
-    one_counterfactual(board)
-    for size in (5, 10, 30):
+    """Print the chosen parts of the table."""
+    parts = ("counterfactual", "scenarios", "poisson", "tracts")
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    chosen, board = parser.parse_args().only, Scoreboard()
+    if "counterfactual" in chosen:
+        one_counterfactual(board)
+    for size in (5, 10, 30) if "scenarios" in chosen else ():
         many_scenarios(board, size)
-    poisson(board, 30, 39)
-    poisson(board, 241, 3)
-    times, peak = in_new_process(tracts, 2000)
-    for name, taken in times.items():
-        board.add(f"2,000 tracts, with compiling: {name}", taken, "s")
-    board.add("2,000 tracts: peak memory", peak, "GB", at_most=6)
+    if "poisson" in chosen:
+        poisson(board, 30, 39)
+        poisson(board, 241, 3)
+    if "tracts" in chosen:
+        times, peak = in_new_process(tracts, 2000)
+        for name, taken in times.items():
+            board.add(f"2,000 tracts, with compiling: {name}", taken, "s")
+        board.add("2,000 tracts: peak memory", peak, "GB", at_most=6)
 
 
 if __name__ == "__main__":

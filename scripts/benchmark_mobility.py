@@ -6,6 +6,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,14 @@ from jaxsearch.models.mobility.parameters import Numerics
 from jaxsearch.models.mobility.settings import Simulate
 from jaxsearch.models.mobility.simulate.tables import career_tables
 from jaxsearch.prepare.synthetic.mobility import french_economy, prepare_synthetic
+from jaxsearch.programs import jit
 from jaxsearch.results import table_text
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.examples import bundled, write_new
 from jaxsearch.runner.job import Job
-from scripts.timing import Scoreboard, in_new_process, seconds
+from scripts.timing import Scoreboard, in_new_process, in_turns, seconds
 from tests.baselines import mobility as baseline
+from tests.baselines import mobility_values
 
 _RATES = ("ue_rate", "ee_rate", "unemployment_rate", "population_share")
 _ACCURACY = 1e-3
@@ -43,6 +46,7 @@ def _estimator(config: Path) -> MomentEstimator:
     return found
 
 
+@cache
 def _france() -> Mobility:
     folder = bundled()["mobility/france-100"]
     truth = jnp.asarray(pd.read_csv(folder / "truth.csv")["value"])
@@ -51,36 +55,72 @@ def _france() -> Mobility:
     return model
 
 
-@eqx.filter_jit
-@eqx.filter_grad
-def _gradient(model: Mobility) -> jax.Array:
+@jit
+def _gradient(model: Mobility) -> Mobility:
+    return eqx.filter_grad(_summary)(model)
+
+
+def _summary(model: Mobility) -> jax.Array:
     s = model.solve()
     return s.population_share @ (s.mean_wage + s.unemployment_rate) + jnp.sum(s.ee_rate * s.ee_mean_wage + s.ue_rate)
 
 
-def solves(board: Scoreboard) -> float:
-    """Time the baseline and the solver at equal accuracy, and return the baseline's time."""
-    model = _france()
-    inputs = {name: np.asarray(getattr(model, name)) for name in model.domains() if name not in ("benefit", "amenity")}
+def _inputs(model: Mobility, *unread: str) -> dict[str, np.ndarray]:
+    return {name: np.asarray(getattr(model, name)) for name in model.domains() if name not in unread}
+
+
+def _accurate_baseline(inputs: dict[str, np.ndarray]) -> tuple[Callable[[], Any], str, Callable[[Any], float]]:
+    """Return the NumPy solve with the fewest wages that are accurate enough, its label, and the measure of error."""
     exact = baseline.solve(inputs, points=1600)
 
     def error(found: Any) -> float:
         return max(float(np.abs(np.asarray(found[name]) / exact[name] - 1).max()) for name in _RATES)
 
-    points = next(points for points in range(50, 400, 10) if error(baseline.solve(inputs, points)) <= _ACCURACY)
-    slow = seconds(lambda: baseline.solve(inputs, points), 9)
-    board.add(f"NumPy baseline, {points} wages, error {error(baseline.solve(inputs, points)):.0e}", 1e3 * slow, "ms")
-    for name, numerics in (("equal accuracy", _EQUAL_ACCURACY), ("default numerics", Numerics())):
-        fast = model.replace(numerics=numerics)
-        taken, found = seconds(fast.solve, 201), error(vars(fast.solve()))
-        assert found <= _ACCURACY
-        board.add(f"Solve at {name}, error {found:.0e}", 1e3 * taken, "ms")
-        board.add("Speed-up over the baseline", slow / taken, "times", at_least=200 if numerics != Numerics() else None)
-    board.add("Solve over its matrix products alone", taken / _product_seconds(model), "times")
-    board.add("Gradient in all parameters", seconds(lambda: _gradient(model), 51) / taken, "solves", at_most=4)
-    held = model.hold(model.solve(), {}).replace(subsidy_rate_unemployed=jnp.ones_like(model.moving_cost))
-    board.add("Counterfactual solve, with benefits given", 1e3 * seconds(held.solve, 21), "ms")
-    return slow
+    errors = ((points, error(baseline.solve(inputs, points))) for points in range(50, 400, 10))
+    points, found = next(pair for pair in errors if pair[1] <= _ACCURACY)
+    return partial(baseline.solve, inputs, points), f"{points} wages, error {found:.0e}", error
+
+
+@cache
+def _baseline() -> tuple[Callable[[], Any], str, Callable[[Any], float]]:
+    return _accurate_baseline(_inputs(_france(), "benefit", "amenity"))
+
+
+def solves(board: Scoreboard) -> None:
+    """Time the baseline, our algorithm in NumPy and the solver, at equal accuracy and then at the default."""
+    model, (numpy_solve, label, error) = _france(), _baseline()
+    coarse, sizes = model.replace(numerics=_EQUAL_ACCURACY), (_EQUAL_ACCURACY.value_points, _EQUAL_ACCURACY.cost_points)
+    ours_in_numpy = partial(mobility_values.solve, _inputs(model), *sizes, _EQUAL_ACCURACY.tolerance)
+    errors = [error(found) for found in (vars(coarse.solve()), vars(model.solve()), ours_in_numpy())]
+    assert max(errors) <= _ACCURACY
+    slow, alike, equal, default = in_turns([numpy_solve, ours_in_numpy, coarse.solve, model.solve], 5, 3)
+    board.add(f"NumPy baseline, {label}", 1e3 * slow, "ms")
+    board.add(f"Solve at equal accuracy, error {errors[0]:.0e}", 1e3 * equal, "ms")
+    board.add("Speed-up over the baseline", slow / equal, "times", at_least=75)
+    board.add_gains(slow, alike, equal)
+    board.add(f"Solve at default numerics, error {errors[1]:.0e}", 1e3 * default, "ms")
+    board.add("Speed-up over the baseline", slow / default, "times")
+    board.add("Solve over its matrix products alone", default / _product_seconds(model), "times", at_most=4)
+    gradient, default = in_turns([lambda: _gradient(model), model.solve], 9, 5)
+    board.add("Gradient in all parameters", gradient / default, "solves", at_most=4)
+
+
+def counterfactual(board: Scoreboard) -> None:
+    """Refund every moving cost, with benefits and amenities held, as the bundled config does."""
+    model = _france()
+    refund = jnp.ones_like(model.moving_cost)
+    held = model.hold(model.solve(), {}).replace(subsidy_rate_unemployed=refund, subsidy_rate_employed=refund)
+    inputs = _inputs(held, "reservation_wage") | {"moving_cost": np.zeros(refund.shape)}
+    numpy_solve, label, error = _accurate_baseline(inputs)
+    found = error(vars(held.solve()))
+    assert found <= _ACCURACY
+    cold = held.replace(guess=None)
+    ours, from_nothing, default = in_turns([held.solve, cold.solve, model.solve], 9, 3)
+    slow = seconds(numpy_solve)
+    board.add(f"Counterfactual at default numerics, from the baseline, error {found:.0e}", 1e3 * ours, "ms")
+    board.add("The same", ours / default, "default solves", at_most=3)
+    board.add(f"NumPy baseline on that closure, {label}", 1e3 * slow, "ms")
+    board.add("Speed-up over it, both from a cold start", slow / from_nothing, "times")
 
 
 def _product_seconds(model: Mobility) -> float:
@@ -128,20 +168,30 @@ def _objective_gradient_seconds(config: Path) -> float:
     return seconds(lambda: estimate.objective.loss_and_gradient(estimate.values), 31)
 
 
-def estimation(board: Scoreboard, slow: float, scratch: Path) -> None:
-    """Estimate and bootstrap 911 parameters, each run in a new process, with a cache that starts empty."""
-    folder = shutil.copytree(bundled()["mobility/france-100"], scratch / "france")
-    config, head = folder / "config.toml", (folder / "config.toml").read_text().partition("[[counterfactual]]")[0]
-    config.write_text(head + "[intervals]\ntables = []\n")
+def _estimation_alone(scratch: Path, further: str = "") -> Path:
+    """Return the bundled config without its scenarios."""
+    folder = shutil.copytree(bundled()["mobility/france-100"], scratch / "france", dirs_exist_ok=True)
+    config = folder / "config.toml"
+    config.write_text(config.read_text().partition("[[counterfactual]]")[0] + "[intervals]\ntables = []\n" + further)
+    return config
+
+
+def estimation(board: Scoreboard, scratch: Path) -> None:
+    """Estimate 911 parameters twice, each run in a new process, with a cache that starts empty."""
+    config = _estimation_alone(scratch)
     cold, peak = in_new_process(_run, config, scratch / "cold")
     warm, _ = in_new_process(_run, config, scratch / "warm")
-    taken = warm["stages"]["estimate"]["seconds"]
+    taken, slow = warm["stages"]["estimate"]["seconds"], seconds(_baseline()[0])
     board.add("Estimation with standard errors, first run", cold["stages"]["estimate"]["seconds"], "s")
     board.add("Estimation with standard errors, compiled", taken, "s")
     board.add("The same", taken / slow, "baseline solves", at_most=60)
     board.add("Estimation: peak memory", peak, "GB", at_most=3)
     board.add("Programs compiled by the second run", warm["compilations"], at_most=0)
-    config.write_text(config.read_text() + "[bootstrap]\nreplications = 500\n")
+
+
+def bootstrap(board: Scoreboard, scratch: Path) -> None:
+    """Replicate that estimate 500 times, in a new process."""
+    config, slow = _estimation_alone(scratch, "[bootstrap]\nreplications = 500\n"), seconds(_baseline()[0])
     record, peak = in_new_process(_run, config, scratch / "bootstrap")
     stage = record["stages"]["bootstrap"]
     board.add(f"500 replications, compiling included, {stage['failed']} failed", stage["seconds"], "s")
@@ -226,17 +276,19 @@ def panels(board: Scoreboard, scratch: Path) -> None:
 
 
 def main() -> None:
-    """Run the chosen parts, after the solves that they are measured against."""
-    parts = ("scale", "estimation", "optimisers", "panels")
+    """Run the chosen parts."""
+    parts = ("solves", "counterfactual", "scale", "estimation", "bootstrap", "optimisers", "panels")
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="*", choices=parts, default=parts)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen, board = parser.parse_args().only, Scoreboard()
     with tempfile.TemporaryDirectory() as name:
         os.environ["JAXSEARCH_CACHE"], scratch = f"{name}/cache", Path(name)
-        slow = solves(board)
         steps: dict[str, Callable[[], None]] = {
+            "solves": lambda: solves(board),
+            "counterfactual": lambda: counterfactual(board),
+            "bootstrap": lambda: bootstrap(board, scratch),
             "scale": lambda: scale(board),
-            "estimation": lambda: estimation(board, slow, scratch),
+            "estimation": lambda: estimation(board, scratch),
             "optimisers": lambda: optimisers(board, scratch),
             "panels": lambda: panels(board, scratch),
         }

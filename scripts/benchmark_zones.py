@@ -2,26 +2,31 @@
 
 import argparse
 import tempfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array
 
 from jaxsearch.inference.bayes.diagnostics import bulk_size, r_hat
 from jaxsearch.inference.bayes.mcmc import SamplerSettings, sample
-from jaxsearch.inference.bayes.posterior_mode import evaluate
+from jaxsearch.inference.bayes.posterior_mode import slopes
 from jaxsearch.models.core.model import solve
 from jaxsearch.models.zones.estimation.estimator import WorkerEstimator
 from jaxsearch.models.zones.estimation.parametrisation import ByMarket, WorkerLikelihood
 from jaxsearch.models.zones.model import Zones
 from jaxsearch.prepare.synthetic import zones_printed as printed
 from jaxsearch.prepare.synthetic.zones import SURVEY, prepare_cities, thesis_cities
+from jaxsearch.programs.effort import compiler_options
 from jaxsearch.runner.config import read_config
 from jaxsearch.runner.devices import enable_cache
 from jaxsearch.runner.job import Job
-from scripts.timing import Scoreboard, seconds
+from scripts.timing import Scoreboard, in_turns, seconds
 from tests.baselines.zones import Likelihood
 
 SAMPLERS = {
@@ -42,19 +47,40 @@ def thesis_problem(economy: Zones, latent: bool) -> WorkerEstimator:
     return estimator
 
 
+def _compiled(function: Callable[[ByMarket, Array], Any], by_market: ByMarket, start: Array) -> Callable[[Any], Any]:
+    """Compile a function of the positions as a sampler's loop holds it: optimised, and with no tree to take apart."""
+    arrays, structure = jax.tree.flatten(jax.device_put(eqx.filter(by_market, eqx.is_array)))
+
+    def flat(arrays: list[Array], positions: Array) -> Any:
+        return function(eqx.combine(jax.tree.unflatten(structure, arrays), by_market), positions)
+
+    traced = jax.jit(flat).trace(arrays, start)
+    options = compiler_options(traced.jaxpr.jaxpr)
+    options.pop("xla_backend_optimization_level", None)
+    return partial(traced.lower().compile(options), arrays)
+
+
 def likelihood(board: Scoreboard, economy: Zones, estimator: WorkerEstimator) -> None:
     """Time the posting equilibrium, then the likelihood and its gradient against NumPy."""
     board.add("Posting equilibrium of 10 cities and 3 skills", 1e3 * seconds(partial(solve, economy)), "ms")
     by_market, model = ByMarket(estimator.likelihood, estimator.space), estimator.starting_model()
     start = jnp.asarray(by_market.positions(estimator.space.unconstrain(estimator.space.start)))
-    held, value = model.hold(solve(model), {}), partial(eqx.filter_jit(ByMarket.__call__), by_market, start)
+    held = model.hold(solve(model), {})
+    value, gradient = _compiled(ByMarket.__call__, by_market, start), _compiled(slopes, by_market, start)
     baseline = partial(Likelihood(held, estimator.sample.frame), held)
-    np.testing.assert_allclose(np.sum(value()), baseline().sum(), rtol=1e-10)
-    ours, theirs, gradient = (seconds(f, 31) for f in (value, baseline, partial(evaluate, by_market, start)))
+    np.testing.assert_allclose(np.sum(value(start)), baseline().sum(), rtol=1e-10)
+    move = 1e-6 * np.random.default_rng(0).normal(size=start.shape)
+    change = (value(start + move) - value(start - move)) / 2
+    np.testing.assert_allclose(np.sum(gradient(start)[1] * move, axis=1), change, rtol=1e-4)
+    theirs, ours, both = in_turns([baseline, partial(value, start), partial(gradient, start)], 15, 5)
     board.add("Steady states and likelihood", 1e3 * ours, "ms")
     board.add("The same in NumPy", 1e3 * theirs, "ms")
-    board.add(f"With the gradient in {start.size} parameters", 1e3 * gradient, "ms")
-    board.add("Speed-up on NumPy differences, all cities at once", theirs * (1 + start.shape[1]) / gradient, "times")
+    board.add(f"With the gradient in {start.size} parameters", 1e3 * both, "ms")
+    board.add("The same", both / ours, "likelihoods")
+    differences = 1 + start.shape[1]
+    board.add("Speed-up on NumPy differences, all cities at once", theirs * differences / both, "times")
+    board.add("Of which the algorithm: our differences over our gradient", ours * differences / both, "times")
+    board.add("Of which the implementation: NumPy's likelihood over ours", theirs / ours, "times")
 
 
 def sampler(board: Scoreboard, economy: Zones, estimator: WorkerEstimator, name: str) -> None:

@@ -7,7 +7,7 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -23,6 +23,12 @@ def seconds(function: Callable[[], Any], repeats: int = 5) -> float:
         jax.block_until_ready(function())
         times.append(time.perf_counter() - start)
     return statistics.median(times)
+
+
+def in_turns(functions: Sequence[Callable[[], Any]], turns: int, repeats: int = 1) -> list[float]:
+    """Return the median time of each call. Taking turns keeps a change in the machine's speed out of their ratios."""
+    times = [[seconds(function, repeats) for function in functions] for _ in range(turns)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
 def _with_peak(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -60,3 +66,8 @@ class Scoreboard:
             target, met = f"at most {at_most:,g}", "yes" if value <= at_most else "no"
         shown = f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
         print(f"| {name} | {f'{shown} {unit}'.strip()} | {target} | {met} |", flush=True)
+
+    def add_gains(self, baseline: float, ours_in_numpy: float, ours: float) -> None:
+        """Split a speed-up in two, given the times of the baseline, of our algorithm in NumPy and of our code."""
+        self.add("Of which the algorithm: the baseline over ours in NumPy", baseline / ours_in_numpy, "times")
+        self.add("Of which the implementation: ours in NumPy over ours in JAX", ours_in_numpy / ours, "times")

@@ -1,4 +1,4 @@
-"""The commuting model in NumPy: the damped iteration of appendix E.1, and exact-hat algebra from shares alone."""
+"""The commuting model in NumPy: the damped iteration of appendix E.1, Newton's method, and exact-hat algebra."""
 
 from types import SimpleNamespace
 
@@ -53,6 +53,49 @@ def damped_iteration(m, probability, price, weight=0.3, tolerance=1e-11, max_swe
         probability = probability + weight * (new_probability - probability)
         price = price + weight * (new_price - price)
     raise ArithmeticError("the damped iteration did not converge")
+
+
+def newton(m, probability, price, tolerance=1e-11):
+    """Return the same by the package's algorithm: Newton steps that eliminate each location's labour markets."""
+    g, a, shape = 1 - 1 / m.substitution_elasticity, m.returns_to_scale, m.frechet_shape
+    power, aversion = m.matching_elasticity / (1 - m.matching_elasticity), shape * m.housing_share
+    level = m.recruiters_per_vacancy / m.matching_efficiency * (m.separation_rate / m.matching_efficiency) ** power
+    amenity = m.pair_amenity * m.residence_amenity[:, :, None] * m.workplace_amenity[:, None, :]
+    (skills, size), gain = probability.shape, m.wage[:, None, :] - m.benefit[:, :, None]
+    log_odds, log_price, identity = np.log(probability / (1 - probability)), np.log(price), np.eye(skills)
+    for step in range(100):
+        p, markup = 1 / (1 + np.exp(-log_odds)), level[:, None] * np.exp(power * log_odds)
+        income, travel = m.benefit[:, :, None] + p[:, None] * gain, 1 + p[:, None] * m.commuting_cost
+        psi = amenity * (income / travel) ** shape * np.exp(-aversion * log_price)[:, None]
+        searchers = psi * (m.labor_force / psi.sum(axis=(1, 2)))[:, None, None]
+        arrivals, earned = searchers.sum(axis=1), (searchers * income).sum(axis=2)
+        terms, spending = m.productivity * (p * arrivals) ** g, earned.sum(axis=0)
+        total = terms.sum(axis=0)
+        labour = np.log(a * total ** (a / g - 1) * terms / (p * arrivals * m.wage * (1 + markup)))
+        housing = log_price + np.log(m.land / (m.housing_share * spending))
+        if max(np.abs(labour).max(), np.abs(housing).max()) < tolerance:
+            return p, np.exp(log_price), step
+
+        density = (p * (1 - p))[:, None]
+        pulled = searchers * shape * density * (gain / income - m.commuting_cost / travel)
+        attracted = pulled.sum(axis=1)
+        by_jobs = (g - 1) * identity + ((a - g) * terms / total).T[:, None, :]
+        blocks = by_jobs * (1 - p + attracted / arrivals).T[:, None, :]
+        inverse = np.linalg.inv(blocks - (power * markup / (1 + markup)).T[:, :, None] * identity)
+        # The dense unknowns are log prices, then each skill's log total appeal. Both push employment down.
+        push = np.concatenate([aversion * searchers.T.mT / arrivals.T[:, :, None], 0 * by_jobs + identity], axis=2)
+        odds_by_dense = (inverse @ by_jobs @ push).reshape(size * skills, -1)
+        richer = (pulled * income + searchers * density * gain) / spending[:, None]
+        appeal = identity[:, None, :] * (attracted / m.labor_force[:, None])[:, :, None]
+        dense_by_odds = np.concatenate([richer.transpose(1, 2, 0), appeal]).reshape(size + skills, -1)
+        direct = np.diag(np.repeat([1 + aversion, 1.0], [size, skills]))
+        direct[:size, size:] = (earned / spending).T
+        direct[size:, :size] = aversion * searchers.sum(axis=2) / m.labor_force[:, None]
+        local = (inverse @ labour.T[:, :, None]).ravel()
+        target = np.append(housing, np.zeros(skills)) + dense_by_odds @ local
+        dense = np.linalg.solve(direct - dense_by_odds @ odds_by_dense, target)
+        log_odds, log_price = log_odds - (local + odds_by_dense @ dense).reshape(size, -1).T, log_price - dense[:size]
+    raise ArithmeticError("Newton's method did not converge")
 
 
 def exact_hat_flows(m, employed, probability, wage_hat, recruiting_cost_share=0.025):

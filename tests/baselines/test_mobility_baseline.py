@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from tests.baselines import mobility
+from tests.baselines import mobility, mobility_values
 
 CASES = Path(__file__).parents[1] / "cases"
 CITY_OUTCOMES = ["population_share", "unemployment_rate", "reservation_wage", "benefit", "unemployment_value"]
@@ -104,3 +104,10 @@ def test_raises_when_city_sizes_are_not_determined():
     autarky = dict.fromkeys(["search_efficiency_unemployed", "search_efficiency_employed"], np.eye(5))
     with pytest.raises(ValueError, match="does not link all cities"):
         mobility.solve(parameters("equalized") | autarky)
+
+
+def test_the_value_grid_in_numpy_agrees_with_the_wage_grid():
+    p = parameters("equalized")
+    expected = mobility.solve(p, 800)
+    for name, found in mobility_values.solve(p, 64, 5).items():
+        np.testing.assert_allclose(found, expected[name], rtol=1e-4, err_msg=name)

@@ -16,7 +16,7 @@ from jaxsearch.models.commuting.model import Commuting
 from jaxsearch.models.commuting.shutdown import wage_limits
 from jaxsearch.models.core.model import evaluate_outcomes, solve
 from jaxsearch.models.core.scenarios.changes import Change, Edits, derivative_tables
-from tests.baselines.commuting import as_numpy, damped_iteration, exact_hat_flows
+from tests.baselines.commuting import as_numpy, damped_iteration, exact_hat_flows, newton
 from tests.support import CASES, copy_case
 
 
@@ -67,11 +67,10 @@ def test_observed_flows_equal_exact_hat_algebra(observed):
     assert_allclose(results(changed)["employed"], wanted, rtol=1e-10)
 
 
-def test_newton_agrees_with_the_damped_iteration(fitted):
+@pytest.mark.parametrize("method", [damped_iteration, newton])
+def test_the_solver_agrees_with_the_numpy_baselines(fitted, method):
     before, changed = results(fitted), scaled(fitted, "wage", (0, 0), 1.05)
-    probability, price, _ = damped_iteration(
-        as_numpy(changed), before["employment_probability"], before["housing_price"]
-    )
+    probability, price, _ = method(as_numpy(changed), before["employment_probability"], before["housing_price"])
     assert solve(changed).iterations <= 6
     assert_allclose(results(changed)["employment_probability"], probability, rtol=1e-9)
     assert_allclose(results(changed)["housing_price"], price, rtol=1e-9)
