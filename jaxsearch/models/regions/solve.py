@@ -1,7 +1,6 @@
 """Solving for wages and costs of living, and for each location's response to its own productivity."""
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,7 @@ from jaxtyping import Array
 from jaxsearch.models.core.model import Outcomes, Solution
 from jaxsearch.models.regions import equations
 from jaxsearch.models.regions.parameters import Numerics, Parameters, Places
-from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point, iterate
+from jaxsearch.numerics.solvers.fixed_point import FixedPoint, fixed_point
 from jaxsearch.programs import jit
 
 # A pass reads four matrices, so a long history costs little beside it, and a closed border needs one.
@@ -28,8 +27,8 @@ class Equilibrium(Solution):
 
 def accelerated(step: Callable[[Array], Array], start: Array, numerics: Numerics, margin: float = 1) -> FixedPoint:
     """Find a fixed point by Anderson's method, within the tolerance over `margin`."""
-    limits = {"tolerance": numerics.tolerance / margin, "max_iterations": numerics.max_iterations, "memory": _MEMORY}
-    return fixed_point(step, start, solver=partial(iterate, step, reach=_REACH, **limits), **limits)  # type: ignore[arg-type]
+    tolerance, passes = numerics.tolerance / margin, numerics.max_iterations
+    return fixed_point(step, start, tolerance=tolerance, max_iterations=passes, memory=_MEMORY, reach=_REACH)
 
 
 def solve_equilibrium(model: Parameters) -> Equilibrium:
