@@ -8,7 +8,7 @@ import sys
 from typing import TYPE_CHECKING, Any
 
 from jaxsearch import source  # noqa: F401  (notes the files before any other is imported)
-from jaxsearch.compiler import avoid_faulty_fusions
+from jaxsearch.compiler import avoid_faulty_fusions, round_consistently
 from jaxsearch.errors import ConvergenceError, InputError, JaxsearchError
 
 if TYPE_CHECKING:
@@ -110,6 +110,7 @@ __all__ = [
 ]
 
 avoid_faulty_fusions()
+round_consistently()
 if "jax" in sys.modules:
     # Arrays that the caller makes before touching a model would otherwise be single precision.
     importlib.import_module("jaxsearch.numerics")

@@ -10,27 +10,32 @@ from typing import Any
 import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
+from jaxsearch.compiler import may_skip_optimising
 from jaxsearch.programs.hazards import has_fragile_maximum
 
-# A `while` loop does not say how long it runs.
-_PASSES = 30
+# A `while` loop does not say how long it runs. One within another mostly starts near its solution.
+_PASSES, _INNER_PASSES = 30, 4
 # Libraries do these, at the same speed whatever the effort.
 _LIBRARY = ("dot_general", "lu", "cholesky", "triangular_solve", "eigh", "qr", "svd")
 # These move no data.
 _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient", "convert_element_type", "dynamic_update_slice")
-_WORTH_OPTIMISING = 8_000
+# Measured on the bundled models: beyond this intensity times calls, optimising saves more time than it takes.
+_WORTH_OPTIMISING = 4e6
+USUAL_CALLS = 400
 _WORTH_SHARING = 500_000
 
 
-def _operations(jaxpr: Jaxpr, passes: float) -> Iterator[float]:
+def _operations(jaxpr: Jaxpr, passes: float, looping: bool = False) -> Iterator[float]:
     """Yield how many numbers each operation computes in one call."""
     for equation in jaxpr.eqns:
         name, inner = equation.primitive.name, list(jaxprs_in_params(equation.params))
         if name == "custom_linear_solve":
             inner = [equation.params["jaxprs"].solve.jaxpr]
-        repeats = _PASSES if name == "while" else equation.params["length"] if name == "scan" else 1
+        repeats = equation.params["length"] if name == "scan" else 1
+        if name == "while":
+            repeats = _INNER_PASSES if looping else _PASSES
         for part in inner:
-            yield from _operations(part, passes * repeats)
+            yield from _operations(part, passes * repeats, looping or name == "while")
         # The compiler writes the product of a matrix and a vector itself, and it reads the whole matrix.
         by_vector = name == "dot_general" and any(getattr(array.aval, "ndim", 0) == 1 for array in equation.invars)
         if by_vector or (not inner and name not in _LIBRARY + _FREE):
@@ -55,8 +60,8 @@ def _largest(jaxpr: Jaxpr) -> int:
     return max(sizes)
 
 
-def compiler_options(jaxpr: Jaxpr) -> dict[str, Any]:
-    """Return XLA's options for a program. Those that the user has set in XLA_FLAGS stand."""
+def compiler_options(jaxpr: Jaxpr, calls: int = USUAL_CALLS) -> dict[str, Any]:
+    """Return XLA's options for a program that a run calls about this often. Those in XLA_FLAGS stand."""
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {}
@@ -69,7 +74,7 @@ def compiler_options(jaxpr: Jaxpr) -> dict[str, Any]:
             # Handing part of a short loop to another core costs more than it saves, and stops its vectorisation.
             passes.append("cpu-parallel-task-assigner")
         options["xla_disable_hlo_passes"] = ",".join(passes)
-    if intensity(jaxpr) < _WORTH_OPTIMISING and not has_fragile_maximum(jaxpr):
+    if intensity(jaxpr) * calls < _WORTH_OPTIMISING and may_skip_optimising() and not has_fragile_maximum(jaxpr):
         # Unoptimised code compiles in a third of the time, and on small arrays runs little slower.
-        options["xla_backend_optimization_level"] = 0
+        options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}

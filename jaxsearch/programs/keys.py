@@ -21,6 +21,7 @@ import numpy as np
 from jaxlib import xla_client
 
 from jaxsearch import source
+from jaxsearch.compiler import options_in_force
 
 # The packages whose code can run while a function is traced.
 _TRACED = tuple(f"jaxsearch.{name}" for name in ("bounds", "numerics", "inference", "models"))
@@ -109,11 +110,9 @@ def _contents(value: Any) -> Any:
 @cache
 def machine() -> str:
     """Return a digest of what turns a lowered program into machine code: the compiler, its flags and the devices."""
-    options, devices = xla_client.CompileOptions(), jax.local_devices()
-    # Reading this fills in the flags that XLA took at its start, which XLA_FLAGS may no longer show.
-    _ = options.executable_build_options.debug_options
+    devices = jax.local_devices()
     topology = xla_client.get_topology_for_devices(devices).fingerprint()
-    return digest(jax.__version__, jaxlib.__version__, sys.version, options.SerializeAsString(), topology, len(devices))
+    return digest(jax.__version__, jaxlib.__version__, sys.version, options_in_force(), topology, len(devices))
 
 
 @cache

@@ -18,7 +18,7 @@ from jax.extend.core import get_opaque_trace_state
 
 from jaxsearch import progress, source
 from jaxsearch.programs import executables, keys, shelf
-from jaxsearch.programs.effort import compiler_options
+from jaxsearch.programs.effort import USUAL_CALLS, compiler_options
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
@@ -93,9 +93,10 @@ class _Ready(NamedTuple):
 class Program(Generic[_Arguments, _Result]):
     """A function that is compiled for the shapes of its arrays and the values of everything else."""
 
-    def __init__(self, function: Callable[_Arguments, _Result], title: str) -> None:
+    def __init__(self, function: Callable[_Arguments, _Result], title: str, calls: int) -> None:
         functools.update_wrapper(self, function, updated=())
         self.identity, self._title, self._plain = function, title, eqx.filter_jit(function)
+        self._calls = calls
         self._ready: dict[Any, _Ready] = {}
         self._locks: dict[Any, threading.Lock] = {}
 
@@ -154,7 +155,7 @@ class Program(Generic[_Arguments, _Result]):
             if compiled := executables.load(name, len(arrays), outputs):
                 return _Ready(compiled, _shapes(compiled))
         traced = self._jitted.trace(frame, *arrays)
-        lowered, options = traced.lower(), compiler_options(traced.jaxpr.jaxpr)
+        lowered, options = traced.lower(), compiler_options(traced.jaxpr.jaxpr, self._calls)
         if "callback" in (text := lowered.as_text()):
             return _Ready(None, _shapes(traced))
         if not executables.can_keep():
@@ -176,10 +177,19 @@ def _shapes(stage: Any) -> Any:
 @overload
 def jit(function: Callable[_Arguments, _Result], /) -> Program[_Arguments, _Result]: ...
 @overload
-def jit(*, title: str) -> Callable[[Callable[_Arguments, _Result]], Program[_Arguments, _Result]]: ...
-def jit(function: Callable | None = None, /, *, title: str = "a step of this stage") -> Any:
-    """Compile a function. `title` names it in the line that a long wait shows."""
-    return functools.partial(Program, title=title) if function is None else Program(function, title)
+def jit(
+    *, title: str = ..., calls: int = ...
+) -> Callable[[Callable[_Arguments, _Result]], Program[_Arguments, _Result]]: ...
+def jit(function: Callable | None = None, /, *, title: str = "a part of the model", calls: int = USUAL_CALLS) -> Any:
+    """Compile a function.
+
+    Args:
+        function: It must be pure.
+        title: Its name in the line that a long wait shows.
+        calls: Roughly how often a run calls it, which decides whether it is worth optimising.
+    """
+    program = functools.partial(Program, title=title, calls=calls)
+    return program if function is None else program(function)
 
 
 def kept(function: _Function) -> _Function:

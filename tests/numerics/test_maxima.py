@@ -18,6 +18,7 @@ from tests.support import CASES, ROOT
 @pytest.mark.parametrize(("maximum", "fragile"), [(jnp.max, True), (jnp.min, True), (largest, False)])
 def test_a_plain_maximum_that_is_differentiated_is_compiled_with_optimisation(maximum, fragile, monkeypatch):
     monkeypatch.delenv("XLA_FLAGS", raising=False)
+    monkeypatch.setattr("jaxsearch.programs.effort.may_skip_optimising", lambda: True)
 
     def total(x):
         return jax.lax.map(lambda row: maximum(row * row + 1, axis=1).sum(), x).sum()

@@ -15,8 +15,9 @@ import numpy as np
 import pytest
 
 import jaxsearch
+from jaxsearch.compiler import may_skip_optimising
 from jaxsearch.numerics.solvers.fixed_point import fixed_point
-from jaxsearch.programs import ahead, executables, helpers, jit, keys, shelf
+from jaxsearch.programs import ahead, effort, executables, helpers, jit, keys, shelf
 from jaxsearch.programs.effort import compiler_options
 from jaxsearch.runner.devices import compilations
 from tests.support import ROOT
@@ -153,13 +154,33 @@ def test_only_heavy_arithmetic_is_optimised_and_the_users_flags_stand(monkeypatc
     def options(size):
         return compiler_options(jax.make_jaxpr(lambda x: fixed_point(jnp.cos, x).value)(np.ones(size)).jaxpr)
 
+    jax.devices()
     monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setattr(effort, "may_skip_optimising", lambda: False)
+    assert "xla_backend_optimization_level" not in options(10)
+    monkeypatch.setattr(effort, "may_skip_optimising", lambda: True)
     assert options(10)["xla_backend_optimization_level"] == 0
     assert "xla_backend_optimization_level" not in options(100_000)
     by_vector = jax.make_jaxpr(lambda x: fixed_point(lambda y: jnp.cos(x @ y), x[0]).value)(np.eye(800))
     assert "xla_backend_optimization_level" not in compiler_options(by_vector.jaxpr)
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
     assert "xla_backend_optimization_level" not in options(10)
+
+
+def test_an_expression_has_one_value_in_unoptimised_code():
+    if not may_skip_optimising():
+        pytest.skip("every program is optimised here")
+
+    def best(exchange, x, y, p):
+        skill = (x[:, None] * (1 + p[6] * exchange * x[:, None]))[:, :, None]
+        product = p[0] + (p[1] + p[3] * skill) * skill + (p[2] + p[4] * y) * y + p[5] * skill * y
+        return (exchange[:, None] * product).max(axis=2)
+
+    arrays = [np.random.default_rng(size).random(size) for size in (3, 11, 12, 7)]
+    slope = jax.jit(lambda exchange, *rest: jax.jvp(lambda z: best(z, *rest), (exchange,), (np.ones(3),))[1])
+    options = {"xla_backend_optimization_level": 0, "xla_cpu_use_fusion_emitters": False}
+    up, down = (best(arrays[0] + step, *arrays[1:]) for step in (1e-6, -1e-6))
+    np.testing.assert_allclose(slope.lower(*arrays).compile(options)(*arrays), (up - down) / 2e-6, rtol=1e-6)
 
 
 def test_a_full_shelf_drops_what_was_used_longest_ago(tmp_path):

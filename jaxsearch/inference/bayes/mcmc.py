@@ -232,7 +232,7 @@ def _updated(factor: NDArray, positions: NDArray, worth: float) -> NDArray:
     return np.linalg.cholesky(trust * seen + (1 - trust) * factor @ factor.mT)
 
 
-@jit
+@jit(title="the chains", calls=10_000)
 def _advance(
     log_likelihood: LogLikelihood,
     prior: NormalPrior,

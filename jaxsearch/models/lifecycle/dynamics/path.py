@@ -153,7 +153,7 @@ def _totals(model: Parameters, past: _Past, unknowns: Unknowns, terms: Terms, pe
     return Outcomes(("year",), {name: (summary | totals)[name] for name in (*outcomes.SUMMARY, *outcomes.AGGREGATES)})
 
 
-@jit
+@jit(title="the path of prices")
 def solve_path(
     before: Parameters,
     initial: LifecycleSolution,

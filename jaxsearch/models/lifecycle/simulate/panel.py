@@ -51,7 +51,7 @@ class _Rules(NamedTuple):
     population: NDArray
 
 
-@jit
+@jit(title="the households' rules", calls=4)
 def _rules(model: Parameters, unknowns: Unknowns) -> _Rules:
     terms = equations.stationary_terms(model, unknowns)
     schooling = equations.education_law(model, equations.education_index(model, unknowns))

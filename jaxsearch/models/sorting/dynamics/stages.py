@@ -24,8 +24,8 @@ BASELINE = "baseline"
 # A path is far from its steady state if it ends with this share of its largest gap.
 _FAR = 0.1
 
-run_cycle: Callable[..., Cycle] = jit(simulate)
-run_transition: Callable[..., Path] = jit(transition)
+run_cycle: Callable[..., Cycle] = jit(title="the business cycle", calls=4)(simulate)
+run_transition: Callable[..., Path] = jit(title="a transition")(transition)
 
 
 def _scenarios(run: Resolved) -> Iterator[tuple[str, Sorting, SteadyState]]:
