@@ -9,7 +9,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import TypeVar
+from typing import TextIO, TypeVar
 
 from tqdm import tqdm
 
@@ -29,10 +29,10 @@ class _Watch(threading.Thread):
         self._spoke = self._announced = time.monotonic()
         self._pause = _SILENCE_SECONDS
 
-    def say(self, message: str) -> None:
+    def say(self, message: str, file: TextIO) -> None:
         with self._lock:
             self.erase()
-            tqdm.write(message, file=sys.stderr)
+            tqdm.write(message, file=file)
             self._spoke = self._announced = time.monotonic()
             self._pause = _SILENCE_SECONDS
 
@@ -86,7 +86,15 @@ def showing(shown: bool) -> Iterator[None]:
 def say(message: str) -> None:
     """Print one line of progress."""
     if watch := _watch.get():
-        watch.say(message)
+        watch.say(message, sys.stderr)
+
+
+def write(message: str, file: TextIO) -> None:
+    """Print a line whether or not progress is shown, clear of any that is on the screen."""
+    if watch := _watch.get():
+        watch.say(message, file)
+    else:
+        print(message, file=file)
 
 
 @contextmanager

@@ -42,10 +42,11 @@ def table_text(table: pd.DataFrame) -> str:
 
 
 def _risky(table: pd.DataFrame, pattern: str) -> list[str]:
+    match = re.compile(pattern).match
     return [
         name
         for name in text_columns(table)
-        if pd.Series(table[name].dropna().unique(), dtype=object).str.match(pattern).any()
+        if any(isinstance(x, str) and match(x) for x in table[name].unique().tolist())
     ]
 
 

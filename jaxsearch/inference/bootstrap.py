@@ -6,11 +6,11 @@ from typing import Any, Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
+import scipy
 from jaxtyping import ArrayLike, Float
 from numpy.typing import NDArray
 from pydantic import Field
 from scipy.special import ndtri
-from scipy.stats import qmc
 
 from jaxsearch.settings import Settings
 
@@ -56,9 +56,9 @@ class _Stratified(np.random.Generator):
         self.used = False
 
     def standard_normal(self, size: Any = None, *args: Any, **options: Any) -> Any:
-        if self.used or not isinstance(size, int) or not 0 < size <= qmc.Sobol.MAXDIM:
+        if self.used or not isinstance(size, int) or not 0 < size <= scipy.stats.qmc.Sobol.MAXDIM:
             return super().standard_normal(size, *args, **options)
-        self.used, sequence = True, qmc.Sobol(size, seed=np.random.default_rng(self.seed))
+        self.used, sequence = True, scipy.stats.qmc.Sobol(size, seed=np.random.default_rng(self.seed))
         return ndtri((sequence.fast_forward(self.replication) if self.replication else sequence).random(1)[0] + 2**-31)
 
 

@@ -74,7 +74,7 @@ def map_blocks(
     return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], found)
 
 
-@jit(title="a batch")
+@jit(title="a batch", calls=1000)
 def map_batch(function: Callable[[Array], Any], inputs: Array | np.ndarray, devices: Sequence[jax.Device]) -> Any:
     """Apply `function` to each row of `inputs`, of which every device takes an equal share.
 

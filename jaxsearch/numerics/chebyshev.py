@@ -4,8 +4,8 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.interpolate import BarycentricInterpolator
 
 from jaxsearch.numerics.batches import map_threads
 
@@ -45,13 +45,13 @@ def checked_interpolant(
     return None
 
 
-def _basis(points: NDArray) -> BarycentricInterpolator:
+def _basis(points: NDArray) -> "scipy.interpolate.BarycentricInterpolator":
     """Return the weight of each point's value, as a function. Chebyshev points have these barycentric weights."""
     signs = (-1.0) ** np.arange(len(points))
     signs[[0, -1]] /= 2
-    return BarycentricInterpolator(points, np.eye(len(points)), wi=signs)
+    return scipy.interpolate.BarycentricInterpolator(points, np.eye(len(points)), wi=signs)
 
 
-def _evaluate(basis: BarycentricInterpolator, values: Values, point: float) -> Values:
+def _evaluate(basis: "scipy.interpolate.BarycentricInterpolator", values: Values, point: float) -> Values:
     weights = basis(point)
     return {name: weights @ table for name, table in values.items()}

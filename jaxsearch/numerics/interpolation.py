@@ -6,9 +6,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
-from scipy.interpolate import CubicSpline
 
 from jaxsearch.numerics.pointwise import pointwise, stored
 
@@ -20,14 +20,14 @@ _HERMITE = np.array([[1.0, 0, 0, 0], [0, 0, 1, 0], [-3, 3, -2, -1], [2, -2, 1, 1
 def slope_matrix(size: int) -> NDArray[np.float64]:
     """Return D such that `values @ D` are the slopes, at its nodes, of the cubic spline through `values`."""
     nodes = np.arange(size)
-    return _flush(CubicSpline(nodes, np.eye(size))(nodes, 1).T)
+    return _flush(scipy.interpolate.CubicSpline(nodes, np.eye(size))(nodes, 1).T)
 
 
 @cache
 def tail_matrix(size: int) -> NDArray[np.float64]:
     """Return T such that `values @ T` are the integrals of that spline from each node to the last."""
     nodes = np.arange(size)
-    integral = CubicSpline(nodes, np.eye(size)).antiderivative()(nodes).T
+    integral = scipy.interpolate.CubicSpline(nodes, np.eye(size)).antiderivative()(nodes).T
     return integral[:, -1:] - integral
 
 

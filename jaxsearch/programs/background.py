@@ -7,30 +7,31 @@ from contextvars import ContextVar
 
 from jaxsearch import progress
 
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+_pools: ContextVar[tuple[ThreadPoolExecutor, ...]] = ContextVar("pools", default=())
 
 
 @contextmanager
 def helpers(count: int) -> Iterator[None]:
-    """Let `ahead` use this many threads within a block."""
-    pool = ThreadPoolExecutor(count, "jaxsearch-ahead") if count else None
-    token = _pool.set(pool)
+    """Let `ahead` use this many threads within a block, and one more for urgent tasks."""
+    pools = tuple(ThreadPoolExecutor(size, "jaxsearch-ahead") for size in (count, 1) if count)
+    token = _pools.set(pools)
     try:
         yield
-        if pool:
-            # What was foreseen in vain is finished too, or else the next run would compile it.
-            with progress.doing("compiling for later runs"):
+        # What was foreseen in vain is finished too, or else the next run would compile it.
+        with progress.doing("compiling for later runs"):
+            for pool in pools:
                 pool.shutdown()
     finally:
-        _pool.reset(token)
-        if pool:
+        _pools.reset(token)
+        for pool in pools:
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def ahead(task: Callable[[], object]) -> None:
+def ahead(task: Callable[[], object], urgent: bool = False) -> None:
     """Start a task that only saves time later, such as `Program.prepare`, if there is a thread for it.
 
-    Its errors are dropped, since the run meets them again where it can explain them.
+    An urgent one, which the present stage needs, does not queue behind those of later stages. Errors are dropped,
+    since the run meets them again where it can explain them.
     """
-    if pool := _pool.get():
-        pool.submit(task)
+    if pools := _pools.get():
+        pools[urgent].submit(task)

@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
+from matplotlib.backends.backend_svg import FigureCanvasSVG
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
@@ -24,6 +25,8 @@ _STYLE: Any = {
     "font.size": 8,
     "axes.titlesize": 9,
     "axes.titlelocation": "left",
+    # Nothing stands above the axes, and Matplotlib would measure every label to find that out.
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.edgecolor": "#777777",
@@ -41,7 +44,7 @@ def draw(chart: Chart) -> str:
     """Return a chart as the address of an embedded SVG image."""
     with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
-        figure = Figure(figsize=(3.7, 3.1), layout="constrained")
+        figure = Figure(figsize=(3.7, 3.1), dpi=72, layout="constrained")
         axes = figure.subplots()
         axes.set_title(chart.title)
         match chart:
@@ -55,6 +58,10 @@ def draw(chart: Chart) -> str:
                 _stack(figure, axes, chart)
             case Heatmap():
                 _heatmap(figure, axes, chart)
+        # Left to `savefig`, the layout costs a second drawing.
+        FigureCanvasSVG(figure)
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)
         image = io.BytesIO()
         figure.savefig(image, format="svg", dpi=200, metadata={"Date": None})
     return "data:image/svg+xml;base64," + base64.b64encode(image.getvalue()).decode()

@@ -5,13 +5,20 @@ from dataclasses import dataclass
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from jaxsearch.models.core.exhibits import Section, Sheet
+from jaxsearch.models.core.exhibits import Chart, Panel, Section, Sheet
 from jaxsearch.models.core.family import Family, find_family, model_names
 from jaxsearch.models.core.own.family import PLAIN
-from jaxsearch.report.drawing import draw
 from jaxsearch.report.sections import Sections, config_text
 from jaxsearch.report.sheets import Printed
+from jaxsearch.report.studio import draw_all
 from jaxsearch.results import REPORT, StoredRun
+
+
+def draw(chart: Chart) -> str:
+    """Return a chart's image. Matplotlib is slow to import, and a second process may do all the drawing."""
+    from jaxsearch.report import drawing
+
+    return drawing.draw(chart)
 
 
 @dataclass(frozen=True)
@@ -28,12 +35,19 @@ class Page:
     config: str = ""
     versions: str = ""
 
+    @property
+    def charts(self) -> list[Chart]:
+        """Every chart of the page."""
+        panels = [part for section in self.sections for part in section.parts if isinstance(part, Panel)]
+        return [chart for panel in panels for chart in panel.charts]
+
     def html(self, whole: bool = True) -> str:
         """Return a self-contained document, or only the part that a notebook embeds."""
         loader = PackageLoader("jaxsearch.report", ".")
         environment = Environment(loader=loader, autoescape=True, undefined=StrictUndefined)
         environment.tests["sheet"] = lambda part: isinstance(part, Sheet)
-        return environment.get_template("report.html").render(page=self, whole=whole, draw=draw, printed=Printed)
+        template, images = environment.get_template("report.html"), iter(draw_all(self.charts, draw))
+        return template.render(page=self, whole=whole, next_image=lambda: next(images), printed=Printed)
 
     def latex_files(self) -> dict[str, str]:
         """Return the LaTeX tables by their paths."""

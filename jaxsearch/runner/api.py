@@ -12,6 +12,8 @@ from jaxsearch.models.core.grids import refine_levels
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.own.model import FixedPointModel
 from jaxsearch.models.core.solve_cache import remembering
+from jaxsearch.numerics.batches import usable_cores
+from jaxsearch.programs import helpers
 from jaxsearch.report.page import report_files
 from jaxsearch.results import REPORT, read_record
 from jaxsearch.runner.cluster import make_executor
@@ -26,6 +28,8 @@ from jaxsearch.runner.store.dependencies import Dependencies
 from jaxsearch.runner.store.folder import locked
 from jaxsearch.runner.store.reuse import Earlier, open_store, take_estimate
 from jaxsearch.runner.store.writer import Store
+
+_MOST_HELPERS = 4
 
 OwnModel = type[FixedPointModel] | None
 Overrides = Mapping[str, Any] | None
@@ -44,7 +48,8 @@ def open_job(config: Config, only: str | None = None) -> Job:
             make_executor(execution, Path(scratch))
     notices = enable_cache()
     check_arithmetic()
-    job = Job(config, only)
+    with progress_module.doing("reading the tables"):
+        job = Job(config, only)
     job.warnings += notices
     return job
 
@@ -152,7 +157,10 @@ def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None
         try:
             if source:
                 take_estimate(store, source)
-            Pipeline(job, store).run()
+            # A user's methods may share state, such as NumPy's seed, so they are traced one at a time.
+            alone = usable_cores() == 1 or isinstance(job.study.model, FixedPointModel)
+            with helpers(0 if alone else min(usable_cores(), _MOST_HELPERS)):
+                Pipeline(job, store).run()
         except JaxsearchError as error:
             store.record["error"] = str(error)
             _finish(store, "failed", compiled)
@@ -163,7 +171,8 @@ def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None
 def _finish(store: Store, status: str, compiled_before: int) -> None:
     store.record |= {"status": status, "compilations": compilations() - compiled_before}
     store.save()
-    store.write_report(report_files(store.results))
+    with progress_module.doing("drawing the report"):
+        store.write_report(report_files(store.results))
 
 
 def rebuild_report(folder: str | Path) -> Path:

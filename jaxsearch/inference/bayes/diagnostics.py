@@ -4,10 +4,9 @@ Draws are by chain, draw and parameter. A parameter that never moves gets NaN.
 """
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.fft import irfft, next_fast_len, rfft
 from scipy.special import ndtri
-from scipy.stats import rankdata
 
 
 def _split(draws: NDArray) -> NDArray:
@@ -17,7 +16,7 @@ def _split(draws: NDArray) -> NDArray:
 
 def _normal_scores(draws: NDArray) -> NDArray:
     flat = draws.reshape(-1, draws.shape[2])
-    return ndtri((rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(draws.shape)
+    return ndtri((scipy.stats.rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(draws.shape)
 
 
 def _variances(draws: NDArray) -> tuple[NDArray, NDArray]:
@@ -40,9 +39,9 @@ def effective_size(draws: NDArray) -> NDArray:
     """Return how many independent draws would estimate the mean as well, by Geyer's initial monotone sequence."""
     halves = _split(draws)
     count, length = halves.shape[0] * halves.shape[1], halves.shape[1]
-    size = next_fast_len(2 * length)
-    power = np.abs(rfft(halves - halves.mean(axis=1, keepdims=True), size, axis=1)) ** 2
-    covariance = irfft(power.mean(axis=0), size, axis=0)[: length // 2 * 2] / length
+    size = scipy.fft.next_fast_len(2 * length)
+    power = np.abs(scipy.fft.rfft(halves - halves.mean(axis=1, keepdims=True), size, axis=1)) ** 2
+    covariance = scipy.fft.irfft(power.mean(axis=0), size, axis=0)[: length // 2 * 2] / length
     within, pooled = _variances(halves)
     correlation = 1 - (within - covariance) / pooled
     correlation[0] = 1

@@ -7,9 +7,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import minimize
 
 import jaxsearch.numerics  # noqa: F401  (turns on float64)
 from jaxsearch.errors import InputError, listing
@@ -121,7 +121,7 @@ def _climb(posterior: Callable, origin: NDArray, factor: NDArray, level: float, 
         return level - values.sum(), -np.einsum("pij,pi->pj", factor, gradient).ravel()
 
     options = {"maxfun": _GRADIENTS_A_ROUND, "gtol": 0.3 * tolerance / np.sqrt(origin.shape[1]), "maxcor": 30}
-    return at(minimize(loss, np.zeros(origin.size), jac=True, method="L-BFGS-B", options=options).x)
+    return at(scipy.optimize.minimize(loss, np.zeros(origin.size), jac=True, method="L-BFGS-B", options=options).x)
 
 
 def _inverse_root(log_likelihood: LogLikelihood, position: NDArray, prior_scale: NDArray) -> NDArray:

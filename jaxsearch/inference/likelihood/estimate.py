@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxsearch import progress
 from jaxsearch.errors import listing
@@ -127,7 +127,7 @@ class LikelihoodEstimate(Estimate):
             peaks = [self.point, *(point for point in others if point.value < self.point.value - SAME_OPTIMUM)]
             chosen, plain = (np.diag(self.covariance(kind))[: self.point.x.size] for kind in (None, "hessian"))
             ratio = chosen / np.where(self.reliable & (self.errors == "robust"), plain, np.nan)
-            critical = norm.ppf((1 + level) / 2) ** 2 * np.fmax(ratio, 1)
+            critical = ndtri((1 + level) / 2) ** 2 * np.fmax(ratio, 1)
             places = np.flatnonzero(self.point.at_bound | ~self.directions.unidentified).tolist()
 
             def both(place: int) -> tuple[End, End]:
@@ -141,7 +141,7 @@ class LikelihoodEstimate(Estimate):
     def _wald(self, level: float, errors: Any = None) -> pd.DataFrame:
         table, first = super()._wald(level, errors), np.asarray(self.objective.first_places)
         error = np.sqrt(np.diag(self.covariance(errors))[self.point.x.size :])
-        reach = norm.ppf((1 + level) / 2) * error
+        reach = ndtri((1 + level) / 2) * error
         columns = np.column_stack([error, self.values[first] - reach, self.values[first] + reach])
         table.loc[first, ["std_error", "lower", "upper"]] = columns
         table.loc[first, "status"] = "first step"

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.inference.search.objective import Objective, Point, defined
 from jaxsearch.numerics.batches import on_cpu
-from jaxsearch.programs import jit
+from jaxsearch.programs import ahead, jit
 
 
 class WarmStarted(eqx.Module):
@@ -96,6 +96,10 @@ class LikelihoodObjective(Objective):
 
     def _total(self, each: NDArray) -> float:
         return -float(np.asarray(self.weights) @ each) if np.isfinite(each).all() else np.nan
+
+    def compile_ahead(self, x: NDArray, gradients: bool) -> None:
+        ahead(lambda: LikelihoodObjective._scores.prepare(self, self.space.whole(x)), urgent=True)
+        super().compile_ahead(x, gradients and not self.by_scores)
 
     def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:
         if not self.by_scores:

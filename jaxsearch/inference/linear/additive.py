@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import CubicSpline
 from scipy.linalg import block_diag, null_space
 
 from jaxsearch.errors import InputError
@@ -34,8 +34,8 @@ class Spline:
         return cls(knots, null_space(cls(knots, np.eye(len(knots)))(x).mean(0, keepdims=True)))
 
     @cached_property
-    def _curves(self) -> CubicSpline:
-        return CubicSpline(self.knots, self.centring, bc_type="natural")
+    def _curves(self) -> "scipy.interpolate.CubicSpline":
+        return scipy.interpolate.CubicSpline(self.knots, self.centring, bc_type="natural")
 
     def __call__(self, x: ArrayLike) -> NDArray:
         inside = np.clip(x, self.knots[0], self.knots[-1])

@@ -165,6 +165,9 @@ class MomentObjective(Objective):
         # The gradient's program is compiled anyway, and one more would cost more than the few calls that it saves.
         return self.loss_and_gradient(self.space.whole(x))[0]
 
+    def compile_ahead(self, x: NDArray, gradients: bool) -> None:
+        super().compile_ahead(x, not (self.forward or self.secants))
+
     def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:
         if not self.forward:
             return super().loss_and_gradient(values)

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
-from scipy.stats import chi2
 
 from jaxsearch.errors import InputError
+from jaxsearch.inference import chi_square
 from jaxsearch.inference.search.identification import SINGULAR
 
 # Moments whose correlation matrix has an eigenvalue below this repeat one another.
@@ -73,4 +73,4 @@ def j_test(gaps: NDArray, jacobian: NDArray, covariance: NDArray) -> tuple[JTest
     fitted, _, rank, _ = np.linalg.lstsq(scaled, gaps, SINGULAR)
     independent = round(float(np.trace(efficient.times(efficient.times(covariance).T))))
     statistic, freedom = float(np.sum((gaps - scaled @ fitted) ** 2)), independent - int(rank)
-    return JTest(statistic, freedom, float(chi2.sf(statistic, freedom)) if freedom > 0 else np.nan), independent
+    return JTest(statistic, freedom, chi_square.p_value(statistic, freedom)), independent

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float
 from numpy.typing import NDArray
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxsearch import progress
 from jaxsearch.errors import listing
@@ -173,7 +173,7 @@ class Estimate(abc.ABC):
         table = pd.DataFrame({"parameter": space.names, "estimate": self.values})
         table.loc[free, "std_error"] = error * self._stretch
         for column, tail in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
-            table.loc[free, column] = space.part(space.constrain(raw + norm.ppf(tail) * error))
+            table.loc[free, column] = space.part(space.constrain(raw + ndtri(tail) * error))
         table["start"], table["status"] = np.asarray(space.start), "fixed"
         table.loc[free, "status"] = self.status if self.converged else "not converged"
         return table

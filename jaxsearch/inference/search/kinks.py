@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 
 # A tangent that was taken at a distance d counts as lying at least this times d² below the function. Without that, a
 # far one could pass for a near one where the function is not convex.
@@ -32,7 +32,7 @@ def _mix(gradients: NDArray, gaps: NDArray) -> NDArray:
     size = 10 * np.linalg.norm(gradients, axis=1).min() + 1e-12
     # Lawson and Hanson's reduction of the step's quadratic programme to non-negative least squares.
     matrix = np.vstack([gradients.T / size, np.ones(len(gaps)), 1 - gaps / size**2])
-    weights = nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(gaps))[0]
+    weights = scipy.optimize.nnls(matrix, np.eye(len(matrix))[-1], maxiter=100 * len(gaps))[0]
     return weights / weights.sum()
 
 

@@ -6,7 +6,7 @@ Everything is in the parameters' own units, and every test divides by the inform
 import abc
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import equinox as eqx
@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from jaxsearch.inference.parameters import ParameterSpace
 from jaxsearch.numerics.optimise.box import minimise_in_box
-from jaxsearch.programs import jit
+from jaxsearch.programs import ahead, jit
 
 
 class Objective(eqx.Module):
@@ -63,13 +63,18 @@ class Objective(eqx.Module):
             return jax.jacfwd(lambda x: (loss(x),) * 2, has_aux=True)(at)[::-1]
         return jax.value_and_grad(loss)(at)
 
+    def compile_ahead(self, x: NDArray, gradients: bool) -> None:
+        """Start compiling what a search from `x` will call after its first point. `gradients` says if it takes any."""
+        if gradients:
+            ahead(partial(_value_and_gradient.prepare, self, self.space.whole(x)), urgent=True)
+
     def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:
         """Return the loss, and its gradient in all parameters, on the host."""
         loss, gradient = _value_and_gradient(self, values)
         return float(loss), np.asarray(gradient)
 
 
-@jit(title="the objective's gradient")
+@jit(title="the objective's gradient", calls=1000)
 def _value_and_gradient(objective: Objective, values: NDArray) -> tuple[Array, Array]:
     return objective.differentiate(objective, jnp.asarray(values))
 

@@ -53,6 +53,7 @@ def multistart(objective: Objective, settings: SearchSettings, optimizer: str, s
     starts = [np.clip(space.part(space.start if start is None else start), *space.limits())]
     if start is None:
         starts += map(space.at, settings.starting_points(space.coordinates(starts[0]))[1:])
+    objective.compile_ahead(starts[0], optimizer not in (*DAMPED_STEPS_ONLY, "jaxopt-lbfgsb"))
     attempts = []
     for index, x in enumerate(starts, start=1):
         if len(starts) > 1:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxsearch.models.commuting.sweep import ALL_SKILLS, AREA_OUTCOMES
 from jaxsearch.models.commuting.welfare import MEASURES
@@ -209,7 +209,7 @@ def _estimates(tables: Frames, record: Mapping[str, Any]) -> Section:
 
 def _shape_charts(table: pd.DataFrame, level: float) -> Iterator[Chart]:
     error = table.get("jackknife_std_error", table["std_error"]).fillna(table["std_error"])
-    table = table.assign(reach=norm.ppf((1 + level) / 2) * error)
+    table = table.assign(reach=ndtri((1 + level) / 2) * error)
     series = {
         method.upper(): Series(list(x["zone"]), x["estimate"], *(x["estimate"] + s * x["reach"] for s in (-1, 1)))
         for method, x in table.groupby("method", sort=False)

@@ -1,9 +1,9 @@
 """Quadratic minimisation within a box, in NumPy."""
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy.linalg import LinAlgError, cho_solve, cholesky, lapack, solve_triangular
-from scipy.optimize import lsq_linear
 
 _EXCHANGES = 25
 # Below this reciprocal condition number, fewer than four digits of the minimiser are right.
@@ -44,7 +44,9 @@ def minimise_in_box(matrix: NDArray, gradient: NDArray, lower: NDArray, upper: N
     else:
         factor = definite_factor(matrix)
         target = -solve_triangular(factor, gradient, trans="T")
-        found = lsq_linear(factor, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls", tol=1e-14)
+        found = scipy.optimize.lsq_linear(
+            factor, target, (low, np.maximum(high, np.nextafter(low, np.inf))), "bvls", tol=1e-14
+        )
         step, side = found.x, found.active_mask
     return np.select([side < 0, side > 0], [lower, upper], np.clip(step / size, lower, upper))
 

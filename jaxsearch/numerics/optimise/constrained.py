@@ -4,8 +4,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import linprog, minimize
 
 Linearise = Callable[[NDArray], tuple[NDArray, NDArray]]
 """Returns the objective followed by the constrained quantities, and their Jacobian. NaN marks an undefined point."""
@@ -88,7 +88,7 @@ class _Problem:
             gains = [[*self.loss(x, 0.0)[1], 1.0] for x in near]
             rows = np.vstack([np.pad(-self.slack_slopes(point), ((0, 0), (0, 1))), gains])
             room, box = np.pad(np.maximum(slacks, 0), (0, len(near))), np.column_stack([-point, 1 - point])
-            best = linprog(-np.eye(len(point) + 1)[-1], rows, room, bounds=[*box, (None, None)])
+            best = scipy.optimize.linprog(-np.eye(len(point) + 1)[-1], rows, room, bounds=[*box, (None, None)])
             if best.success:
                 gap = max(0.0, -best.fun)
                 np.add.at(prices, self.rows, self.signs * best.ineqlin.marginals[: len(slacks)] * self.spans[0])
@@ -117,7 +117,7 @@ def maximise(linearise: Linearise, limits: NDArray, start: NDArray, tolerance: f
             raise StopIteration
 
     for _ in range(_RESTARTS):
-        found = minimize(
+        found = scipy.optimize.minimize(
             problem.loss,
             point,
             args=(problem.raw(point)[0][0],),

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 
 # Sidibé (2011), Table 3.12: the needs of families of 1 to 5.
 _GOODS_SCALE = (1, 1.3, 1.6, 2.05, 2.5)
@@ -30,7 +30,7 @@ def synthetic_neighbourhoods(count: int, amenity_spread: float = 0.06, stock_spr
 
     Log housing stocks take the same quantiles, scaled by `stock_spread`, in a fixed random order.
     """
-    quantiles = norm.ppf((np.arange(count) + 0.5) / count)
+    quantiles = ndtri((np.arange(count) + 0.5) / count)
     columns = {
         "neighbourhood": [f"N{number:0{len(str(count))}}" for number in range(1, count + 1)],
         "weight": 1.0,

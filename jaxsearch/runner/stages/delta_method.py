@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxsearch import progress
 from jaxsearch.models.core.model import Axes, Outcomes, key_columns
@@ -58,7 +58,7 @@ def delta_stage(fitted: Fitted) -> Stage:
         stage.facts["slopes_on_baseline_grids"] = coarser
     for name, table in centre.items():
         error = np.sqrt(squares[name] + 0 * levels[name])
-        reach = norm.ppf((1 + level) / 2) * error
+        reach = ndtri((1 + level) / 2) * error
         lower, upper = np.minimum(levels[name] - reach, lowest[name]), np.maximum(levels[name] + reach, highest[name])
         summary = {"std_error": error, "lower": lower, "upper": upper}
         stage.tables[f"delta/{name}"] = interval_table(table, labels, summary)

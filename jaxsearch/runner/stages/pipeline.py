@@ -15,11 +15,14 @@ from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.solve_cache import solved
 from jaxsearch.models.core.stage import Frames, Stage
 from jaxsearch.models.core.study import Resolved
+from jaxsearch.report.page import report_page
+from jaxsearch.report.studio import sketch
 from jaxsearch.results import qualified, stage_tables
 from jaxsearch.runner.devices import compilations, release_programs_if_crowded
 from jaxsearch.runner.job import Job, Scenario
 from jaxsearch.runner.stages import solving
 from jaxsearch.runner.stages.bootstrap import bootstrap_stage
+from jaxsearch.runner.stages.compiling import compile_ahead
 from jaxsearch.runner.stages.delta_method import delta_stage
 from jaxsearch.runner.stages.fitted import Fitted
 from jaxsearch.runner.stages.foresight import is_foreseen
@@ -40,10 +43,15 @@ class Pipeline:
         self._commit("inputs", {"converged": True, "warnings": job.warnings}, study.tables)
         model, fitted, scenarios = study.model, None, list[Scenario]()
         if study.estimator:
+            if model and not self.store.finished("estimate"):
+                self._compile_ahead(model)
             fitted = self._fitted(study.estimator)
             model = model and fitted.model_fit.model(fitted.model_fit.values)
         if model:
+            if not self.store.finished("baseline"):
+                self._compile_ahead(model)
             model = finer_by(model, self._stage("baseline", partial(solving.baseline_stage, model))["grid_steps"])
+            self._compile_ahead(model)
             scenarios = self._scenarios(model)
         changes = {scenario.name: scenario.edits for scenario in scenarios if scenario.kind == "counterfactual"}
         resolved = Resolved(model, fitted and fitted.fit, changes, lambda name: stage_tables(self.store.results, name))
@@ -53,6 +61,12 @@ class Pipeline:
             self._intervals(fitted, [scenario.name for scenario in scenarios])
         if record["kept"]:
             progress.say(f"Kept: {listing(record['kept'], 12)}. Computed: {listing(record['computed'], 12) or 'none'}.")
+
+    def _compile_ahead(self, model: Model) -> None:
+        """Compile ahead for the solves that remain, on the guess that these grids will do."""
+        scenarios = [x for x in self.job.scenarios({}) if not self.store.finished(x.stage)]
+        if scenarios or not self.store.finished("baseline"):
+            compile_ahead(model, scenarios)
 
     def _stage(
         self, name: str, compute: Callable[[], Stage], stale: bool = False, extend: bool = False, **facts: Any
@@ -65,6 +79,8 @@ class Pipeline:
             return entry
         progress.say(name)
         store.withdraw_report()
+        if len(store.stages) > 1:
+            sketch(lambda: report_page(store.results).charts)
         release_programs_if_crowded()
         clock, compiled = time.perf_counter(), compilations()
         verdict, advice = "did not converge.", ""

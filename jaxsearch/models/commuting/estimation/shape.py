@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
-from scipy.optimize import brentq
-from scipy.stats import chi2
 
+from jaxsearch.inference import chi_square
 from jaxsearch.inference.linear.poisson import PoissonFit, fit_poisson, scale_to_margins
 from jaxsearch.models.commuting.inversion import CrossSection
 from jaxsearch.programs import jit
@@ -149,7 +149,7 @@ def _minimise(means: Callable[[float], NDArray], weighting: NDArray) -> float:
 
     slopes = [product(shape) for shape in _GRID]
     brackets = [i for i in range(len(_GRID) - 1) if slopes[i] < 0 <= slopes[i + 1]]
-    minima = [brentq(product, _GRID[i], _GRID[i + 1], xtol=1e-10) for i in brackets]
+    minima = [scipy.optimize.brentq(product, _GRID[i], _GRID[i + 1], xtol=1e-10) for i in brackets]
     return min(minima, key=lambda shape: product(shape, 0), default=np.nan)
 
 
@@ -162,5 +162,5 @@ def equal_shape_test(estimates: Sequence[float], std_errors: Sequence[float]) ->
         "pooled_estimate": pooled,
         "wald_statistic": statistic,
         "degrees_of_freedom": freedom,
-        "p_value": chi2.sf(statistic, freedom),
+        "p_value": chi_square.p_value(statistic, freedom),
     }

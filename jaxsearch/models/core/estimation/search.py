@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxsearch import progress
 from jaxsearch.errors import ConvergenceError
@@ -204,9 +204,7 @@ class SearchFit(ModelFit):
             return None
         table, free = estimates.copy(), np.asarray(self.space.free)
         for kind in (column.removesuffix("std_error") for column in estimates if column.endswith("std_error")):
-            reach = (
-                norm.ppf((1 + level) / 2) * table.loc[free, f"{kind}std_error"].to_numpy() / self.space.stretch(self.x)
-            )
+            reach = ndtri((1 + level) / 2) * table.loc[free, f"{kind}std_error"].to_numpy() / self.space.stretch(self.x)
             for end, sign in (("lower", -1), ("upper", 1)):
                 table.loc[free, kind + end] = self.space.part(self.space.constrain(self.arrays["raw"] + sign * reach))
         return table

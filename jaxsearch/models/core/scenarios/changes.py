@@ -15,7 +15,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxsearch.errors import InputError, suggest
 from jaxsearch.models.core.grids import Tables
-from jaxsearch.models.core.model import Axes, Model, Solution, evaluate_outcomes
+from jaxsearch.models.core.model import Axes, Model, Solution, evaluate_outcomes, solve
 from jaxsearch.models.core.solve_cache import solved
 from jaxsearch.programs import jit
 from jaxsearch.settings import Settings
@@ -187,6 +187,12 @@ def derivative_tables(model: Model, baseline: Solution, edits: Edits) -> Tables:
     """Return d outcome / d log(parameter) through the equilibrium, for the entries that `edits` marks."""
     held = edits.after(model, baseline)
     return _differentiate(held, _direction(held, edits.masks), baseline.converged)
+
+
+def prepare_derivative(model: Model, edits: Edits) -> None:
+    """Compile what `derivative_tables` calls."""
+    held = Edits.after.prepare(edits, model, baseline := solve.prepare(model))
+    _differentiate.prepare(held, _direction.prepare(held, edits.masks), baseline.converged)
 
 
 @jit

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pandas as pd
+import scipy
 from numpy.typing import NDArray
-from scipy.stats import rankdata
 
 from jaxsearch.errors import InputError
 from jaxsearch.models.core.stage import Frames
@@ -64,7 +64,7 @@ def mobility(model: Parameters, social_capital: NDArray, people: Generations, ag
         "better_neighbourhood": np.mean(gain > 1e-7),
         "worse_neighbourhood": np.mean(gain < -1e-7),
         "education_correlation": _correlation(*(model.education[lives.type] for lives in pair)),
-        "wealth_rank_correlation": _correlation(*(rankdata(lives.wealth[age]) for lives in pair)),
+        "wealth_rank_correlation": _correlation(*(scipy.stats.rankdata(lives.wealth[age]) for lives in pair)),
     }
     return pd.DataFrame([columns])
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from jaxsearch.bounds import NON_NEGATIVE, POSITIVE, Bounds
 from jaxsearch.data.tables import Column, Schema, Table
@@ -166,6 +166,6 @@ def _read_wages(table: Table, labels: list[str], lowest: NDArray, ceiling: float
 
 def wage_deviation(wages: NDArray, shares: NDArray) -> NDArray:
     """Approximate each city's standard deviation of wages by the slope of its quantiles on normal scores."""
-    scores = norm.ppf(shares)
+    scores = ndtri(shares)
     scores = scores - np.nanmean(scores, axis=1, keepdims=True)
     return np.nansum(scores * wages, axis=1) / np.nansum(scores**2, axis=1)

@@ -3,9 +3,9 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.optimize import least_squares
 from scipy.special import betaincc, betainccinv, expit
 
 from jaxsearch.models.mobility.estimation.parametrisation import Covariates
@@ -105,7 +105,7 @@ def _fit_beta(points: NDArray, shares: NDArray, lowest: float) -> NDArray:
         penalties = [*(0.003 * (log_shapes - guess)), max(0.0, np.log(_LEAST_LEGAL_SHARE / legal))]
         return np.append(1 - above[:-1] / legal - shares[known], penalties)
 
-    return np.exp(least_squares(gaps, guess, bounds=(np.log(LEAST_SHAPE), np.log(100))).x)
+    return np.exp(scipy.optimize.least_squares(gaps, guess, bounds=(np.log(LEAST_SHAPE), np.log(100))).x)
 
 
 def _fit_frictions(moves: NDArray, without_frictions: NDArray, covariates: Covariates) -> list[NDArray]:

@@ -4,8 +4,8 @@ import jax
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
-from scipy.stats import chi2
 
+from jaxsearch.inference import chi_square
 from jaxsearch.models.core.stage import Frames
 from jaxsearch.models.zones.model import Zones, prior_types
 from jaxsearch.models.zones.outcomes import ZonesSolution
@@ -66,6 +66,6 @@ def _wage_fit(model: Zones, stock: NDArray, types: NDArray, first: pd.DataFrame)
             pool[b - 1] = pool[b] + (held == 0 and expected[:b].sum() >= _LEAST_EXPECTED)
         wanted, found = np.bincount(pool, expected), np.bincount(pool[own["bin"]], minlength=pool[0] + 1)
         statistic = np.sum((found - wanted) ** 2 / wanted)
-        rows.append((market, workplace, skill, len(own), statistic, pool[0], chi2.sf(statistic, pool[0])))
+        rows.append((market, workplace, skill, len(own), statistic, pool[0], chi_square.p_value(statistic, pool[0])))
     columns = ["market", "workplace", "skill", "people", "chi_square", "degrees_of_freedom", "p_value"]
     return pd.DataFrame(rows, columns=columns).astype({"skill": object, "p_value": float})
