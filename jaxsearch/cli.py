@@ -2,13 +2,16 @@
 
 import argparse
 import errno
+import gc
+import importlib
 import os
 import sys
 import tempfile
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from jaxsearch import __version__
+from jaxsearch import __version__, progress
 from jaxsearch.errors import InputError, JaxsearchError
 from jaxsearch.runner.overrides import parse_overrides, parse_value
 
@@ -16,9 +19,13 @@ _INTERRUPTED = 130
 _RUNS_CODE = "If the config's model is a Python file, that file is executed. Treat such a config as you would a script."
 
 
+def _show(line: object) -> None:
+    progress.write(str(line), sys.stdout)
+
+
 def _warn(warnings: Iterable[str]) -> None:
     for warning in warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        progress.write(f"warning: {warning}", sys.stderr)
 
 
 def _run(args: argparse.Namespace) -> None:
@@ -27,7 +34,7 @@ def _run(args: argparse.Namespace) -> None:
     out = args.out or args.config.parent / "results"
     results = run(args.config, out, force=args.force, progress=not args.quiet, overrides=parse_overrides(args.set))
     _warn(results.warnings)
-    print(results.folder / "report.html")
+    _show(results.folder / "report.html")
 
 
 def _check(args: argparse.Namespace) -> None:
@@ -35,7 +42,7 @@ def _check(args: argparse.Namespace) -> None:
 
     checked = check(args.config, overrides=parse_overrides(args.set))
     _warn(checked.warnings)
-    print(f"{args.config} and its tables are valid. The run needs roughly {checked.memory_gb:.1f} GB of memory.")
+    _show(f"{args.config} and its tables are valid. The run needs roughly {checked.memory_gb:.1f} GB of memory.")
 
 
 def _sweep(args: argparse.Namespace) -> None:
@@ -48,20 +55,20 @@ def _sweep(args: argparse.Namespace) -> None:
             args.config, args.key, values, out, force=args.force, progress=not args.quiet, overrides=overrides
         ).warnings
     )
-    print(out / PAGE)
+    _show(out / PAGE)
 
 
 def _compare(args: argparse.Namespace) -> None:
     from jaxsearch.runner.comparing import PAGE, compare
 
     _warn(compare(args.folders, args.out, names=args.names).warnings)
-    print(args.out / PAGE)
+    _show(args.out / PAGE)
 
 
 def _report(args: argparse.Namespace) -> None:
     from jaxsearch.runner.api import rebuild_report
 
-    print(rebuild_report(args.folder))
+    _show(rebuild_report(args.folder))
 
 
 def _init(args: argparse.Namespace) -> None:
@@ -70,14 +77,27 @@ def _init(args: argparse.Namespace) -> None:
     if args.example is None:
         for name, folder in bundled().items():
             for file, title in titles(folder).items():
-                print(f"{name if file == 'config.toml' else '    ' + file:28} {title}")
-        print("\nCopy one with: jaxsearch init EXAMPLE [DIR]")
+                _show(f"{name if file == 'config.toml' else '    ' + file:28} {title}")
+        _show("\nCopy one with: jaxsearch init EXAMPLE [DIR]")
         return
     folder = args.folder or Path(args.example.replace("/", "-"))
     copy_example(args.example, folder)
-    print(f"Next: jaxsearch run {folder / 'config.toml'}")
+    _show(f"Next: jaxsearch run {folder / 'config.toml'}")
     for file in list(titles(bundled()[args.example]))[1:]:
-        print(f"  or: jaxsearch run {folder / file} --out {folder / Path(file).stem}")
+        _show(f"  or: jaxsearch run {folder / file} --out {folder / Path(file).stem}")
+
+
+def _benchmark(args: argparse.Namespace) -> None:
+    from jaxsearch.runner.benchmark import HEADING, choose, trials
+
+    names, faults = choose(args.experiments), []
+    _show(HEADING)
+    for trial in trials(names):
+        _show(trial.row())
+        sys.stdout.flush()
+        faults += [f"{trial.name}: {fault}" for fault in trial.found.faults]
+    if faults:
+        raise JaxsearchError("\n  ".join(["This machine does not give the stored answers.", *faults]))
 
 
 def source_parser() -> argparse.ArgumentParser:
@@ -117,7 +137,7 @@ def _prepare(args: argparse.Namespace) -> None:
             cause = str(error).replace(f"{scratch}{os.sep}", "")
             raise InputError(f"The tables would not run, so nothing was written. {cause}") from None
     write_new(options.out, files)
-    print(f"Next: jaxsearch run {options.out / 'config.toml'}")
+    _show(f"Next: jaxsearch run {options.out / 'config.toml'}")
 
 
 def command_parser() -> argparse.ArgumentParser:
@@ -162,7 +182,12 @@ def command_parser() -> argparse.ArgumentParser:
     prepare = commands.add_parser("prepare", help="turn a public format into a model's tables", add_help=False)
     report = commands.add_parser("report", help="rebuild the report from stored results")
     report.add_argument("folder", type=Path, metavar="dir")
+    benchmark = commands.add_parser("benchmark", help="check this machine's answers against stored ones, and time it")
+    benchmark.add_argument(
+        "experiments", nargs="*", metavar="experiment", help="as in init (default: all with answers)"
+    )
     actions = {
+        benchmark: _benchmark,
         run: _run,
         sweep: _sweep,
         compare: _compare,
@@ -177,6 +202,30 @@ def command_parser() -> argparse.ArgumentParser:
     return parser
 
 
+@contextmanager
+def _own_process(args: argparse.Namespace) -> Iterator[None]:
+    """Save time in ways that would not do within a caller's program, and show any long wait."""
+    if args.action is _init:
+        yield
+        return
+    from jaxsearch.report.studio import second_process
+
+    with (
+        second_process() if args.action in (_run, _sweep, _report) else nullcontext(),
+        progress.showing(not getattr(args, "quiet", False)),
+    ):
+        # What importing creates is never garbage, and Python would search it again and again, at the exit too.
+        gc.disable()
+        # The benchmark leaves JAX, and with it a GPU's memory, to the processes that it starts.
+        if args.action is not _benchmark:
+            with progress.doing("importing JAX"):
+                importlib.import_module("jaxsearch.runner.api")
+        gc.freeze()
+        gc.enable()
+        yield
+        gc.freeze()
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
     parser = command_parser()
@@ -185,7 +234,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if args.rest and args.action is not _prepare:
         parser.error(f"unrecognized arguments: {' '.join(args.rest)}")
     try:
-        args.action(args)
+        with _own_process(args) if arguments is None else nullcontext():
+            args.action(args)
     except KeyboardInterrupt:
         print("Interrupted. Finished work is kept, and the same command resumes.", file=sys.stderr)
         return _INTERRUPTED
