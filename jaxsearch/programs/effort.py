@@ -14,7 +14,7 @@ from jaxsearch.compiler import may_skip_optimising
 from jaxsearch.programs.hazards import has_fragile_maximum
 
 # A `while` loop does not say how long it runs. One within another mostly starts near its solution.
-_PASSES, _INNER_PASSES = 30, 4
+_PASSES, _INNER_PASSES = 30, 2
 # Libraries do these, at the same speed whatever the effort.
 _LIBRARY = ("dot_general", "lu", "cholesky", "triangular_solve", "eigh", "qr", "svd")
 # These move no data.

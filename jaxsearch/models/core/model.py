@@ -221,7 +221,7 @@ class Model(eqx.Module):
         return frames
 
 
-@jit(title="the equilibrium")
+@jit(title="the equilibrium", calls=250)
 def solve(model: Model) -> Any:
     """Solve a model as one compiled program."""
     return model.solve()
