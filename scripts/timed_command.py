@@ -17,11 +17,11 @@ PARTS = ("import", "trace", "compile", "load", "arithmetic", "report")
 # The innermost of these functions on the stack names the part.
 _FUNCTIONS = {
     "import": ("_find_and_load",),
-    "trace": ("trace_to_jaxpr", "trace_to_jaxpr_dynamic", "lower_sharding_computation", "_obtain", "jit_trace"),
+    "trace": ("trace_to_jaxpr", "trace_to_jaxpr_dynamic", "lower_sharding_computation", "_traced", "jit_trace"),
     "compile": ("backend_compile_and_load", "_cache_write", "compile_and_keep"),
     "load": ("_cache_read", "_get_cache_key", "deserialize_and_load", "_recall", "_key", "_link_lapack"),
     "report": ("report_files",),
-    "waiting": ("_for", "helpers"),
+    "waiting": ("_code", "helpers"),
 }
 _PART_OF = {function: part for part, functions in _FUNCTIONS.items() for function in functions}
 
@@ -37,8 +37,7 @@ def _sample(seconds: Counter[str], ended: threading.Event) -> None:
     while not ended.wait(0.02):
         frames = sys._current_frames()
         if (part := _part(frames.pop(main_thread or 0))) == "waiting":
-            others = set(map(_part, frames.values()))
-            part = next((name for name in ("compile", "trace") if name in others), "load")
+            part = "compile" if "compile" in map(_part, frames.values()) else "load"
         del frames
         now = time.perf_counter()
         seconds[part] += now - last  # type: ignore[assignment]

@@ -9,7 +9,7 @@ import threading
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar, cast, overload
+from typing import Any, Generic, ParamSpec, TypeVar, cast, overload
 
 import equinox as eqx
 import jax
@@ -17,13 +17,15 @@ import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 from jaxsearch import progress, source
-from jaxsearch.programs import executables, keys, shelf
+from jaxsearch.programs import background, executables, keys, shelf
 from jaxsearch.programs.effort import USUAL_CALLS, compiler_options
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+_Key = tuple[str, dict[str, str]]
+_tracing = threading.RLock()
 _programs: "weakref.WeakSet[Program]" = weakref.WeakSet()
 
 with jax.core.eval_context():
@@ -57,7 +59,7 @@ def _settings() -> dict[str, Any]:
     return {name: value for name, value in jax.config.values.items() if "_cache_" not in name}
 
 
-def _key(function: Callable, frame: _Frame, arrays: Sequence[Any]) -> tuple[str, dict[str, str]] | None:
+def _key(function: Callable, frame: _Frame, arrays: Sequence[Any]) -> _Key | None:
     """Return the key of a call and the state of the loaded code, or None if no key could be trusted."""
     if not executables.can_keep() or _placements(arrays):
         return None
@@ -68,14 +70,14 @@ def _key(function: Callable, frame: _Frame, arrays: Sequence[Any]) -> tuple[str,
         return None
 
 
-def _recall(key: tuple[str, dict[str, str]] | None) -> Any:
+def _recall(key: _Key | None) -> Any:
     if not key or not (store := shelf.current()) or (entry := store.get(key[0])) is None:
         return None
     code, value = entry
     return value if all(code.get(name, now) == now for name, now in key[1].items()) else None
 
 
-def _remember(key: tuple[str, dict[str, str]] | None, value: Any) -> None:
+def _remember(key: _Key | None, value: Any) -> None:
     # Tracing can import modules, and it takes long enough for a file to be saved meanwhile.
     try:
         if key and (store := shelf.current()) and source.unchanged():
@@ -84,10 +86,19 @@ def _remember(key: tuple[str, dict[str, str]] | None, value: Any) -> None:
         pass
 
 
-class _Ready(NamedTuple):
-    compiled: jax.stages.Compiled | None
-    """None for a program with host callbacks, whose errors Equinox explains."""
-    shapes: Any
+class _Variant:
+    """A program for one set of shapes, whose machine code is made or loaded by the first thread that asks for it."""
+
+    def __init__(self, shapes: Any, make: Callable[[], jax.stages.Compiled | None]) -> None:
+        self.shapes, self._lock = shapes, threading.Lock()
+        self._make: Callable[[], jax.stages.Compiled | None] | None = make
+        self._code: jax.stages.Compiled | None = None
+
+    def code(self) -> jax.stages.Compiled | None:
+        with self._lock:
+            if self._make:
+                self._code, self._make = self._make(), None
+            return self._code
 
 
 class Program(Generic[_Arguments, _Result]):
@@ -97,8 +108,7 @@ class Program(Generic[_Arguments, _Result]):
         functools.update_wrapper(self, function, updated=())
         self.identity, self._title, self._plain = function, title, eqx.filter_jit(function)
         self._calls = calls
-        self._ready: dict[Any, _Ready] = {}
-        self._locks: dict[Any, threading.Lock] = {}
+        self._variants: dict[Any, _Variant | None] = {}
 
         def flat(frame: _Frame, *arrays: Any) -> tuple[list[Any], _Frame]:
             arguments, options = frame.fill(arrays)
@@ -118,7 +128,8 @@ class Program(Generic[_Arguments, _Result]):
         if inside or (settings := jax.config.values)["jax_disable_jit"] or settings["jax_debug_nans"]:
             results, found = self._jitted(frame, *arrays)
             return found.fill(results)
-        compiled = self._for(frame, arrays, settings).compiled
+        with progress.doing(f"compiling {self._title}"):
+            compiled = self._code(frame, arrays, settings)
         with progress.doing(f"computing {self._title}"):
             if compiled is None:
                 return self._plain(*arguments, **options)
@@ -128,50 +139,69 @@ class Program(Generic[_Arguments, _Result]):
         return found.fill(results)
 
     def prepare(self, *arguments: Any, **options: Any) -> _Result:
-        """Compile or load the program without running it, and return its result with shapes in place of arrays.
+        """Have a helper compile or load the program. Return its result, with shapes in place of arrays.
 
         Any argument may itself be such a result.
         """
         arrays, frame = _split((arguments, options))
-        results, found = self._for(frame, arrays, jax.config.values).shapes
+        with progress.doing(f"tracing {self._title}"):
+            variant = self._variant(frame, arrays, jax.config.values)
+        if variant is None:
+            return eqx.filter_eval_shape(self._plain, *arguments, **options)
+        background.start(variant.code)
+        results, found = variant.shapes
         return found.fill(results)
 
     def lower(self, *arguments: Any, **options: Any) -> Any:
         """Lower the function, as `filter_jit` does."""
         return cast(Any, self._plain).lower(*arguments, **options)
 
-    def _for(self, frame: _Frame, arrays: list[Any], settings: dict[str, Any]) -> _Ready:
-        call = (frame, *map(jax.typeof, arrays), _placements(arrays), *settings.values())
-        if (ready := self._ready.get(call)) is None:
-            with progress.doing(f"compiling {self._title}"), self._locks.setdefault(call, threading.Lock()):
-                if (ready := self._ready.get(call)) is None:
-                    ready = self._ready[call] = self._obtain(frame, arrays)
-        return ready
+    def _code(self, frame: _Frame, arrays: list[Any], settings: dict[str, Any]) -> jax.stages.Compiled | None:
+        """Return the machine code, or None for a program with host callbacks, whose errors Equinox explains."""
+        if (variant := self._variant(frame, arrays, settings)) and not variant.code():
+            # The key led to machine code that has since been damaged or removed.
+            variant = self._variant(frame, arrays, settings, lost=variant)
+        return variant.code() if variant else None
 
-    def _obtain(self, frame: _Frame, arrays: list[Any]) -> _Ready:
-        key = _key(self.identity, frame, arrays)
-        if known := _recall(key):
-            name, outputs = known
-            if compiled := executables.load(name, len(arrays), outputs):
-                return _Ready(compiled, _shapes(compiled))
+    def _variant(
+        self, frame: _Frame, arrays: list[Any], settings: dict[str, Any], lost: _Variant | None = None
+    ) -> _Variant | None:
+        call = (frame, *map(jax.typeof, arrays), _placements(arrays), *settings.values())
+        if (variant := self._variants.get(call, lost)) is not lost:
+            return variant
+        with _tracing:
+            if call not in self._variants or (lost and self._variants[call] is lost):
+                key = _key(self.identity, frame, arrays)
+                recalled = None if lost else _recalled(key, len(arrays))
+                self._variants[call] = recalled or self._traced(key, frame, arrays)
+            return self._variants[call]
+
+    def _traced(self, key: _Key | None, frame: _Frame, arrays: list[Any]) -> _Variant | None:
         traced = self._jitted.trace(frame, *arrays)
         lowered, options = traced.lower(), compiler_options(traced.jaxpr.jaxpr, self._calls)
         if "callback" in (text := lowered.as_text()):
-            return _Ready(None, _shapes(traced))
+            return None
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), traced.out_info)
         if not executables.can_keep():
-            return _Ready(lowered.compile(options), _shapes(traced))
+            return _Variant(shapes, lambda: lowered.compile(options))
         devices = [leaf for leaf in frame.leaves if isinstance(leaf, jax.Device)]
         devices += [sharding.device_set for _, sharding in _placements(arrays)]
-        types = traced.jaxpr.in_avals, traced.jaxpr.out_avals
+        types, count = (traced.jaxpr.in_avals, traced.jaxpr.out_avals), len(arrays)
         name = keys.digest(text, types, options, devices, _settings(), keys.machine())
-        compiled = executables.load(name, len(arrays), lowered.out_tree)
-        compiled = compiled or executables.compile_and_keep(lowered, options, name)
-        _remember(key, (name, lowered.out_tree))
-        return _Ready(compiled, _shapes(compiled))
+        _remember(key, (name, shapes))
+        return _Variant(
+            shapes,
+            lambda: (
+                executables.load(name, count, lowered.out_tree) or executables.compile_and_keep(lowered, options, name)
+            ),
+        )
 
 
-def _shapes(stage: Any) -> Any:
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type), stage.out_info)
+def _recalled(key: _Key | None, inputs: int) -> _Variant | None:
+    if (known := _recall(key)) is None:
+        return None
+    name, shapes = known
+    return _Variant(shapes, lambda: executables.load(name, inputs, jax.tree.structure(shapes)))
 
 
 @overload
@@ -200,7 +230,7 @@ def kept(function: _Function) -> _Function:
         arrays, frame = _split(arguments)
         key = None if any(isinstance(x, jax.core.Tracer) for x in arrays) else _key(function, frame, arrays)
         if (found := _recall(key)) is None:
-            with progress.doing("tracing the model"):
+            with progress.doing("tracing the model"), _tracing:
                 _remember(key, found := function(*arguments))
         return found
 
@@ -210,5 +240,5 @@ def kept(function: _Function) -> _Function:
 def release() -> None:
     """Drop every loaded program, JAX's too."""
     for program in list(_programs):
-        program._ready.clear()
+        program._variants.clear()
     jax.clear_caches()

@@ -157,9 +157,7 @@ def run_job(job: Job, folder: Path, force: bool, source: Earlier | None) -> None
         try:
             if source:
                 take_estimate(store, source)
-            # A user's methods may share state, such as NumPy's seed, so they are traced one at a time.
-            alone = usable_cores() == 1 or isinstance(job.study.model, FixedPointModel)
-            with helpers(0 if alone else min(usable_cores(), _MOST_HELPERS)):
+            with helpers(min(usable_cores(), _MOST_HELPERS) if usable_cores() > 1 else 0):
                 Pipeline(job, store).run()
         except JaxsearchError as error:
             store.record["error"] = str(error)

@@ -64,6 +64,8 @@ def test_a_later_process_neither_traces_nor_compiles_and_replaces_what_is_damage
     assert process("print(m.probe(2 * np.eye(2)), m.probe(np.eye(2), power=2))") == "traced 4.0 18.0 1"
     for entry in (tmp_path / "cache/programs").iterdir():
         entry.write_bytes(entry.read_bytes()[:-1])
+    assert process() == "traced 6.0 1"
+    max((tmp_path / "cache/programs").iterdir(), key=lambda entry: entry.stat().st_mtime_ns).unlink()
     assert [process(), process()] == ["traced 6.0 1", "6.0 0"]
 
 
@@ -147,7 +149,8 @@ def test_a_program_prepared_ahead_from_shapes_is_the_one_that_is_called():
     compiled = compilations()
     assert halve(halve(np.ones(7))).tolist() == [0.25] * 7
     assert compilations() == compiled
-    assert len(threads) == 1 and threads[0] is not threading.current_thread()
+    # JAX cannot trace derivatives in two threads at once.
+    assert threads == [threading.current_thread()]
 
 
 def test_only_heavy_arithmetic_is_optimised_and_the_users_flags_stand(monkeypatch):

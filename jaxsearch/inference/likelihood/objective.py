@@ -98,7 +98,7 @@ class LikelihoodObjective(Objective):
         return -float(np.asarray(self.weights) @ each) if np.isfinite(each).all() else np.nan
 
     def compile_ahead(self, x: NDArray, gradients: bool) -> None:
-        ahead(lambda: LikelihoodObjective._scores.prepare(self, self.space.whole(x)), urgent=True)
+        ahead(lambda: LikelihoodObjective._scores.prepare(self, self.space.whole(x)))
         super().compile_ahead(x, gradients and not self.by_scores)
 
     def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:

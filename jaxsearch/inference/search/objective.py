@@ -66,7 +66,7 @@ class Objective(eqx.Module):
     def compile_ahead(self, x: NDArray, gradients: bool) -> None:
         """Start compiling what a search from `x` will call after its first point. `gradients` says if it takes any."""
         if gradients:
-            ahead(partial(_value_and_gradient.prepare, self, self.space.whole(x)), urgent=True)
+            ahead(partial(_value_and_gradient.prepare, self, self.space.whole(x)))
 
     def loss_and_gradient(self, values: NDArray) -> tuple[float, NDArray]:
         """Return the loss, and its gradient in all parameters, on the host."""
