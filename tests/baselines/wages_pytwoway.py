@@ -48,15 +48,20 @@ def _main(folder, runs, by_match, connectedness):
         asked = {"Q_var": [tw.Q.VarPsi(), tw.Q.VarAlpha()], "progress_bars": False, "verbose": False}
         estimator = tw.FEEstimator(data, tw.fe_params(asked | options))
         estimator.fit(np.random.default_rng(seed))
-        return {
+        moments = {
             name: [float(estimator.res[f"{moment}_{suffix}"]) for moment in _MOMENTS]
             for name, suffix in _ESTIMATORS.items()
             if f"var(psi)_{suffix}" in estimator.res
         }
+        # This is the error of its random trace alone, without that of its leverages.
+        spread = estimator.res.get("tr_var(psi)_he_sd", 0.0)
+        return moments | {"error": float(spread / np.sqrt(max(estimator.params["ndraw_trace_he"] - 1, 1)))}
 
     # A small fit first, so that compiling is not timed.
     rows = np.arange(300)
-    fit(prepare(pd.DataFrame({"i": rows // 3, "j": rows % 7, "t": rows % 3, "y": np.sin(rows)}))[1], {}, 0)
+    small = prepare(pd.DataFrame({"i": rows // 3, "j": rows % 7, "t": rows % 3, "y": np.sin(rows)}))[1]
+    for preconditioner in {options.get("preconditioner", "ichol") for options in runs}:
+        fit(small, {"preconditioner": preconditioner}, 0)
     frame = pd.DataFrame(dict(np.load(Path(folder, "panel.npz"))))
     start = _clock()
     count, data = prepare(frame)
