@@ -204,8 +204,8 @@ def _effects(board: Scoreboard) -> None:
 
 def _corrections(board: Scoreboard) -> None:
     """Select the leave-out set, and correct the variance components by leaving out matches."""
-    panel, params = simulate_firms(_FIRMS)[_PANEL], {"sample": "leave-out", "year_effects": False}
-    ours = {draws: _constant(panel, draws=draws, **params) for draws in (20, 200)}
+    panel = simulate_firms(_FIRMS)[_PANEL]
+    ours = {draws: _constant(panel, draws=draws, sample="leave-out", year_effects=False) for draws in (20, 200)}
     for draws, (seconds, tables) in ours.items():
         board.add(f"Corrections, {draws} draws", seconds[0], "s")
         board.add("Their error in var_place", tables["variance_components_error"]["var_place"].iloc[2])
@@ -221,7 +221,7 @@ def _corrections(board: Scoreboard) -> None:
 
 
 def _at_scale(tenths: int) -> tuple[np.ndarray, dict[str, Any], float, float]:
-    panel = simulate_firms(Firms(230_000 * tenths, 78_000 * tenths, move_rate=0.2))
+    panel = simulate_firms(Firms(230_000 * tenths, 83_000 * tenths, move_rate=0.2))
     seconds, tables = _constant(panel[_PANEL], 1, sample="leave-out")
     kept = np.isin(panel["worker"], tables["worker_effects"]["worker"].astype(int))
     found, error = (tables[f"variance_components{name}"]["var_place"].iloc[2] for name in ("", "_error"))

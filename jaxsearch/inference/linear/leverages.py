@@ -18,10 +18,12 @@ from scipy import sparse
 from jaxsearch.inference.linear.laplacian import grounded_inverse
 from jaxsearch.inference.linear.sparse_design import scale_rows
 from jaxsearch.inference.linear.two_way import BATCH, TwoWay
-from jaxsearch.inference.linear.worker_effects import halvings
+from jaxsearch.inference.linear.worker_effects import blocks
 
 _TOLERANCE = 1e-5
 """The relative residual of a draw's solution, which is far below the draws' own noise."""
+_PIECE = 2**12
+"""The draws are applied to this many matches at a time, which keeps the work in cache."""
 
 
 class Leverages(NamedTuple):
@@ -67,6 +69,61 @@ def exact_leverages(panel: TwoWay, inverse: NDArray) -> Leverages:
     return Leverages(_odds(fitted, 1 - share - fitted), forms(root @ root.T)[0], link)
 
 
+class _Piece(NamedTuple):
+    """Some whole movers. Their matches are replaced by contrasts, which are free of the worker effects."""
+
+    matches: slice
+    design: sparse.csr_array
+    """Contrasts by places."""
+    to_matches: sparse.csr_array
+    """Matches by contrasts."""
+    means: sparse.csr_array
+    """Matches by places: sqrt(W) g."""
+
+
+def _by_first_place(panel: TwoWay) -> tuple[NDArray, NDArray]:
+    """Order the movers so that neighbours read the same places. Return their numbers of matches, and those matches."""
+    counts = panel.matches[panel.matches > 1]
+    starts = np.cumsum(counts) - counts
+    order = np.argsort(panel.match_place[panel.moves[starts]], kind="stable")
+    counts = counts[order]
+    return counts, np.repeat(starts[order] - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
+
+
+def _pieces(panel: TwoWay, counts: NDArray, moves: NDArray) -> Iterator[_Piece]:
+    weights, places = panel.match_weight[moves], panel.match_place[moves]
+    means = scale_rows(panel.shares[panel.match_worker[moves]], np.sqrt(weights)).astype(np.float32)
+    for block in blocks(counts, weights, _PIECE):
+        contrasts, shape = scale_rows(block.signs, block.scale), (len(block.scale), len(panel.place_weight))
+        design = sparse.csr_array((contrasts.data, places[block.rows][contrasts.indices], contrasts.indptr), shape)
+        to_matches = scale_rows(contrasts.T.tocsr(), weights[block.rows] ** -0.5).astype(np.float32)
+        yield _Piece(block.rows, design, to_matches, means[block.rows])
+
+
+def _draw(panel: TwoWay, counts: NDArray, moves: NDArray, rounds: int, seed: int) -> list[NDArray]:
+    """Return four sums over rounds, as matches by groups: those of the two sides of the odds, `spread` and `link`."""
+    pieces, places = list(_pieces(panel, counts, moves)), len(panel.place_weight)
+    gather = sparse.vstack([piece.design for piece in pieces], format="csr").T
+    generator = np.random.default_rng(seed)
+    # Single precision is ample for terms that are each as noisy as they are large.
+    sums = [np.zeros((len(moves), BATCH), dtype=np.float32) for _ in range(4)]
+    noise, root = np.empty((gather.shape[1], BATCH)), np.sqrt(panel.place_weight)[:, None]
+    for _ in range(rounds):
+        of_noise = panel.laplacian.solve(gather @ generator.standard_normal(out=noise), _TOLERANCE)
+        probes = (2 * generator.integers(2, size=(places, BATCH), dtype=np.int8) - 1) / root
+        probes -= panel.place_weight @ probes / panel.total
+        of_probes = panel.laplacian.solve(panel.place_weight[:, None] * probes, _TOLERANCE)
+        start, probes = 0, probes.astype(np.float32)
+        for matches, design, to_matches, means in pieces:
+            explained, own = design @ of_noise, noise[start : (start := start + design.shape[0])]
+            parts = (explained, own - explained, design @ of_probes)
+            fitted, left, spread = (to_matches @ part.astype(np.float32) for part in parts)
+            terms = (fitted * fitted, left * left, spread * spread, spread * (means @ probes))
+            for total, term in zip(sums, terms, strict=True):
+                total[matches] += term
+    return sums
+
+
 class RandomLeverages:
     """Unbiased estimates from two solves a draw, kept in `BATCH` independent groups for the jackknife.
 
@@ -77,36 +134,17 @@ class RandomLeverages:
     """
 
     def __init__(self, panel: TwoWay, draws: int, seed: int) -> None:
-        counts, weight = panel.matches[panel.matches > 1], panel.match_weight[panel.moves]
-        signs, scale, _ = halvings(counts, weight)
-        contrasts, places = scale_rows(signs, scale), len(panel.place_weight)
-        design = sparse.csr_array(
-            (contrasts.data, panel.match_place[panel.moves][contrasts.indices], contrasts.indptr), (len(scale), places)
-        )
-        gather = design.T.tocsr()
-        # Single precision is ample for terms that are each as noisy as they are large.
-        to_matches = scale_rows(contrasts.T.tocsr(), weight**-0.5).astype(np.float32)
-        means = scale_rows(panel.shares[panel.match_worker[panel.moves]], np.sqrt(weight)).astype(np.float32)
-        self._rounds, generator = -(-draws // BATCH), np.random.default_rng(seed)
-        self._sums = fitted, left, spread, link = np.zeros((4, len(weight), BATCH), dtype=np.float32)
-        for _ in range(self._rounds):
-            noise = generator.standard_normal((len(scale), BATCH))
-            explained = design @ panel.laplacian.solve(gather @ noise, _TOLERANCE)
-            noise -= explained
-            for total, part in ((fitted, explained), (left, noise)):
-                values = to_matches @ part.astype(np.float32)
-                total += np.square(values, out=values)
-            probes = (2 * generator.integers(2, size=(places, BATCH), dtype=np.int8) - 1).astype(float)
-            probes /= np.sqrt(panel.place_weight)[:, None]
-            probes -= panel.place_weight @ probes / panel.total
-            effects = panel.laplacian.solve(panel.place_weight[:, None] * probes, _TOLERANCE)
-            values = to_matches @ (design @ effects).astype(np.float32)
-            link += values * (means @ probes.astype(np.float32))
-            spread += np.square(values, out=values)
-        self._totals = self._sums @ np.ones(BATCH, dtype=np.float32)
+        (counts, order), self._rounds = _by_first_place(panel), -(-draws // BATCH)
+        sums = _draw(panel, counts, panel.moves[order], self._rounds, seed)
+        self._sums, back = np.empty((4, BATCH, len(order)), dtype=np.float32), np.argsort(order)
+        for by_group in self._sums:
+            total = sums.pop(0)
+            for start in range(0, len(order), _PIECE):
+                by_group[:, start : start + _PIECE] = total.take(back[start : start + _PIECE], axis=0).T
+        self._totals = self._sums.sum(axis=1, dtype=float)
 
     def _from_sums(self, sums: NDArray, groups: int) -> Leverages:
-        draws, (fitted, left, spread, link) = self._rounds * groups, sums.astype(float)
+        draws, (fitted, left, spread, link) = self._rounds * groups, sums
         return Leverages(_odds(fitted * (1 - 2 / draws), left), spread / draws, link / draws)
 
     def estimate(self) -> Leverages:
@@ -115,4 +153,4 @@ class RandomLeverages:
 
     def jackknife(self) -> Iterator[Leverages]:
         """Yield the estimate without each group of draws."""
-        return (self._from_sums(self._totals - self._sums[:, :, group], BATCH - 1) for group in range(BATCH))
+        return (self._from_sums(self._totals - self._sums[:, group], BATCH - 1) for group in range(BATCH))

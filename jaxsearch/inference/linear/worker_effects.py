@@ -45,17 +45,17 @@ class Block:
         return scale_rows(self.signs @ matrix, self.scale)
 
 
-def blocks(counts: NDArray, weights: NDArray | None = None) -> Iterator[Block]:
-    """Split rows that are sorted by worker, given how many each worker has."""
+def blocks(counts: NDArray, weights: NDArray | None = None, size: int | None = None) -> Iterator[Block]:
+    """Split rows that are sorted by worker, given how many each worker has, into blocks of about `size` rows."""
     starts = np.concatenate([[0], np.cumsum(counts)])
-    cuts = np.unique([*np.searchsorted(starts, np.arange(0, starts[-1], BLOCK_ROWS)), len(counts)]).tolist()
+    cuts = np.unique([*np.searchsorted(starts, np.arange(0, starts[-1], size or BLOCK_ROWS)), len(counts)]).tolist()
     for first, last in pairwise(cuts):
         rows = slice(int(starts[first]), int(starts[last]))
-        contrasts = halvings(counts[first:last], None if weights is None else weights[rows])
+        contrasts = _halvings(counts[first:last], None if weights is None else weights[rows])
         yield Block(rows, slice(first, last), counts[first:last], *contrasts)
 
 
-def halvings(counts: NDArray, weights: NDArray | None = None) -> tuple[sparse.csr_array, NDArray, NDArray]:
+def _halvings(counts: NDArray, weights: NDArray | None = None) -> tuple[sparse.csr_array, NDArray, NDArray]:
     """Contrast the two halves of each worker's rows, then those of each half, which takes n log n entries.
 
     Returns:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -103,9 +104,25 @@ def _required(params: Params) -> list[Column]:
     return [*(Column(n, "id", blank=True) for n in ("worker", "area")), *(Column(n, blank=True) for n in numbers)]
 
 
+def _as_text(numbers: NDArray) -> pd.Categorical:
+    codes, distinct = pd.factorize(numbers)
+    ranks, labels = pd.factorize(pd.Index(distinct).astype(str), sort=True)
+    return pd.Categorical.from_codes(ranks[codes], labels)
+
+
 def _read_panel(source: Source, columns: Sequence[Column]) -> Table:
     # A column can serve twice, as the weights and as a covariate. Its first description is the stricter.
     schema = Schema(tuple(next(c for c in columns if c.name == n) for n in dict.fromkeys(c.name for c in columns)))
+    frame = source.content
+    if (
+        isinstance(frame, pd.DataFrame)
+        and frame.columns.is_unique
+        and replace(source, content=Path()) == Source(Path())
+    ):
+        # Whole numbers pass every check of identifiers, and checking millions would take longer than the estimation.
+        plain = [name for name in ("worker", "area") if name in frame and frame[name].dtype in (np.int32, np.int64)]
+        table = read_table(frame.assign(**dict.fromkeys(plain, np.int8(0))), schema, "panel")
+        return Table(table.frame.assign(**{name: _as_text(frame[name].to_numpy()) for name in plain}), table.origin)
     if source.columns.get("age") != "":
         return read_table(source, schema, "panel")
     # The reader would take an unclaimed "age" for a misspelt "wage", so it is read and then set aside.

@@ -149,6 +149,13 @@ def test_order_labels_and_units_change_nothing():
         assert_frame_equal(tables[name], expected[name], rtol=1e-8, atol=1e-12)
 
 
+def test_identifiers_as_numbers_and_as_text_give_the_same_tables():
+    panel = firms(200, 60)
+    numbers = estimate(panel, leverages="random").tables
+    for name, table in estimate(panel.astype({"worker": str, "area": str}), leverages="random").tables.items():
+        assert_frame_equal(table, numbers[name], check_exact=True)
+
+
 def test_projections_take_area_variables_from_a_table_or_build_them():
     panel = firms(200)
     panel["rows"] = np.log(panel.groupby(["area", "year"])["worker"].transform("size"))

@@ -98,7 +98,10 @@ def clean_panel(table: Table, params: Params, used: Sequence[str] = (), carried:
     columns |= {"industry": np.zeros(len(frame), dtype=np.int32), "position": np.arange(len(frame), dtype=np.int32)}
     labels = {"industry": pd.Index(["all"])}
     for name in (name for name in needed if name in _IDENTIFIERS):
-        codes, labels[name] = pd.factorize(frame[name], sort=True)
+        if isinstance(values := frame[name].array, pd.Categorical):
+            codes, labels[name] = values.codes, values.categories
+        else:
+            codes, labels[name] = pd.factorize(frame[name], sort=True)
         columns[name] = codes.astype(np.int32)
     labels["year"] = whole_years(table, labels["year"])
     panel = Panel(columns, labels, table.origin, weight_column=params.weights)
