@@ -121,7 +121,7 @@ def _read_panel(source: Source, columns: Sequence[Column]) -> Table:
     ):
         # Whole numbers pass every check of identifiers, and checking millions would take longer than the estimation.
         plain = [name for name in ("worker", "area") if name in frame and frame[name].dtype in (np.int32, np.int64)]
-        table = read_table(frame.assign(**dict.fromkeys(plain, np.int8(0))), schema, "panel")
+        table = read_table(frame, Schema(tuple(c for c in schema.columns if c.name not in plain)), "panel")
         return Table(table.frame.assign(**{name: _as_text(frame[name].to_numpy()) for name in plain}), table.origin)
     if source.columns.get("age") != "":
         return read_table(source, schema, "panel")
