@@ -210,9 +210,8 @@ def _projections(tables: Frames) -> list[Section]:
         "Regressions over the rows of the sample, each with a constant. The leave-out standard errors measure the "
         "error in the estimated effects of these workers and places."
     )
-    return [
-        Section("Projections", parts=[Sheet("Projections of the effects", tables["projections"], note, "projections")])
-    ]
+    shown = tables["projections"].rename(columns={"std_error_error": "its error from the draws"})
+    return [Section("Projections", parts=[Sheet("Projections of the effects", shown, note, "projections")])]
 
 
 def _constant_effects(tables: Frames, record: Mapping[str, Any]) -> Section:
