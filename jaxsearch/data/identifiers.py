@@ -15,6 +15,7 @@ from jaxsearch.errors import listing
 logger = logging.getLogger(__name__)
 
 _GUARDED = re.compile(r"'+[=+\-@]")
+_PLAIN_NUMBERS = re.compile(r"(?:(?:0|[1-9][0-9]*+)\n)++")
 _EXPONENT = re.compile(r"\d(?:[.,](\d+))?[eE]\+(\d\d)")
 # As spreadsheets export a failed formula or lookup, in several languages, and as SPSS writes a missing value to one.
 _ERROR_CELL = re.compile(r"#(N/?[ADV]|[A-Z][A-Z/0]+[!?])")
@@ -29,6 +30,8 @@ def identifiers(
     cells: Cells, column: Column, is_key: bool, raw: Table, source: Source, name: str
 ) -> NDArray[np.object_]:
     """Return the values as text, with None for the missing ones. A code stored as 75.0 is "75"."""
+    if source.missing is None and (plain := _plain_numbers(cells.values.tolist())) is not None:
+        return np.array(plain, dtype=object)
     # macOS stores an accent apart from its letter, which would make two names of one.
     composed = (unicodedata.normalize("NFC", as_text(cell)) for cell in cells.values.tolist())
     # An apostrophe before a formula sign only keeps a spreadsheet from running the text.
@@ -41,6 +44,14 @@ def identifiers(
         _refuse_rounded(texts, cells, column.name, raw, name)
         texts = _one_spelling(texts, cells, column.name, raw, name, merge=source.codes == "numbers")
     return np.array(texts, dtype=object)
+
+
+def _plain_numbers(values: list[object]) -> list[str] | None:
+    """Return a column of whole numbers without leading zeros as text. They need none of the slow checks."""
+    if (kinds := set(map(type, values))) not in ({int}, {str}):
+        return None
+    texts = list(map(str, values))
+    return texts if kinds == {int} or _PLAIN_NUMBERS.fullmatch("\n".join([*texts, ""])) else None
 
 
 def _flags(texts: Texts, chosen: set[str]) -> NDArray[np.bool_]:
