@@ -9,9 +9,15 @@ import pytest
 
 import jaxsearch
 from jaxsearch.inference.likelihood import estimate_likelihood
+from jaxsearch.models.core.model import solve
+from jaxsearch.models.core.scenarios.changes import Change, Edits, counterfactual_tables
 from jaxsearch.models.hedonic.estimation.estimator import fit_tables, likelihood_problem, rough_values
 from jaxsearch.models.hedonic.settings import Estimate
 from jaxsearch.prepare.synthetic.hedonic import synthetic_survey
+from jaxsearch.runner.config import read_config
+from jaxsearch.runner.job import Job
+from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.store.writer import state_folder
 from tests.baselines.hedonic import as_numpy, log_likelihoods
 from tests.models.hedonic.hedonic_support import build, vector
 from tests.support import ROOT, copy_case
@@ -47,6 +53,20 @@ def test_a_small_estimate_is_the_peak_of_the_numpy_likelihood_and_near_the_truth
     assert all(log_likelihood(0.01 * np.array(step)) < peak for step in product((-1, 0, 1), repeat=2) if any(step))
 
 
+def effect_of_the_rule(model):
+    edits = Edits(model, [Change(param="relative_rent_growth", set=0.0)])
+    return float(counterfactual_tables(model, solve(model), edits)["aggregates_change"]["move_probability"])
+
+
+def least_effect_at_an_end(results):
+    """Return the least effect at any end of a parameter's interval, and NumPy's likelihood ratio there."""
+    state, stages = state_folder(results.folder, results.record["fingerprint"]), results.record["stages"]
+    fit = Fitted(Job(read_config(EXAMPLE / "config.toml")), state, stages).fit
+    model = min(map(fit.model, fit.extremes()), key=effect_of_the_rule)
+    there = log_likelihoods(*as_numpy(model), model.numerics)[0]["stock"].sum()
+    return effect_of_the_rule(model), 2 * (stages["estimate"]["log_likelihood"] - there)
+
+
 @pytest.mark.slow
 def test_the_example_recovers_the_truth(tmp_path):
     results = jaxsearch.run(EXAMPLE / "config.toml", tmp_path, progress=False)
@@ -58,8 +78,13 @@ def test_the_example_recovers_the_truth(tmp_path):
     assert ((fit["data"] - fit["model"]).abs() < 3.5 * fit["std_error"]).all()
     change = results.tables["delta/no_discount.aggregates_change"].set_index("outcome")
     effect = change.loc["move_probability"]
-    # The lower peak is not rejected, and its smaller effect stretches the interval.
-    assert 0 < effect["lower"] < effect["estimate"] - 3 * effect["std_error"]
+    assert effect["lower"] < effect["estimate"] - 3 * effect["std_error"]
+    # The interval reaches down to the least effect that the data do not reject, near the lower peak, and no further.
+    least, ratio = least_effect_at_an_end(results)
+    inflation = (results.tables["standard_errors"].eval("robust / hessian") ** 2).max()
+    assert effect["lower"] == pytest.approx(least, rel=1e-6)
+    assert 0.95 * 3.84 < ratio < 1.05 * 3.84 * inflation
+    assert effect["lower"] < effect_of_the_rule(build(pd.read_csv(EXAMPLE / "households.csv"))) < effect["upper"]
     assert results.tables["no_discount/survey_summary"]["mean_tenure"][0] < results.tables["survey"]["tenure"].mean()
     assert "Willingness to pay" in (tmp_path / "report.html").read_text()
 
