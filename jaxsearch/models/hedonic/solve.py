@@ -180,7 +180,7 @@ class Tenant(eqx.Module):
         rent = chosen.rent * (1 + p.relative_rent_growth) ** tenure
         marginal = equations.marginal_willingness_to_pay(p, z, tastes, self.scaled_age(tenure), rent)
         levels, slopes = equations.marginal_utility(p, z, tastes)
-        target, limits = self.entry_advantage(chosen), self.numerics
+        (target, (cost, tenures, weight), _), limits = self.margins(chosen), self.numerics
 
         def one_more(unit: tuple[Array, Array, Array]) -> Scalar:
             better = Dwelling(chosen.rent, chosen.level + unit[0], chosen.slope + unit[1])
@@ -194,7 +194,9 @@ class Tenant(eqx.Module):
             return jnp.where(found.converged, found.value * chosen.rent, jnp.nan)
 
         gains = levels + tastes.taste_scale * p.attribute_curvature / 2
-        return marginal, jax.lax.map(one_more, (gains, slopes, p.attribute_prices))
+        # The rent that offsets the unit if the pattern of moves stays as it is.
+        guess = (gains + slopes * self.scaled_age(tenures / weight)) * weight / cost
+        return marginal, jax.lax.map(one_more, (gains, slopes, guess))
 
 
 def _indifference(problem: tuple[Tenant, Dwelling, Array], rise: Array) -> Linearisation:

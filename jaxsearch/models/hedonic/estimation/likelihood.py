@@ -22,6 +22,9 @@ from jaxsearch.models.hedonic.solve import Choice, Tenant
 from jaxsearch.numerics.batches import map_blocks
 from jaxsearch.programs import jit
 
+# A reverse pass keeps every year of its households, and those of this many fit the cache.
+_REVERSE_BLOCK = 1024
+
 
 def parameter_values(model: Hedonic) -> dict[str, float]:
     """Return every parameter by name, in the order of the vector that `HedonicLikelihood` takes."""
@@ -75,9 +78,8 @@ class HedonicLikelihood(Likelihood, WarmStarted):
 
     def with_scores(self, parameters: Array) -> tuple[Array, Array]:
         """Return every contribution and its gradient."""
-        return map_blocks(
-            partial(jax.value_and_grad(self.contribution), parameters), self.template.households, self.start
-        )
+        one = partial(jax.value_and_grad(self.contribution), parameters)
+        return map_blocks(one, self.template.households, self.start, cpu_block=_REVERSE_BLOCK)
 
 
 @jit(title="the households' tastes")
