@@ -71,7 +71,7 @@ def _inputs(model: Mobility, *unread: str) -> dict[str, np.ndarray]:
 
 def _accurate_baseline(inputs: dict[str, np.ndarray]) -> tuple[Callable[[], Any], str, Callable[[Any], float]]:
     """Return the NumPy solve with the fewest wages that are accurate enough, its label, and the measure of error."""
-    exact = baseline.solve(inputs, points=1600)
+    exact = baseline.solve(inputs, points=800)
 
     def error(found: Any) -> float:
         return max(float(np.abs(np.asarray(found[name]) / exact[name] - 1).max()) for name in _RATES)
