@@ -51,7 +51,7 @@ def digest(*parts: object) -> str:
 
 
 def _name(value: type | FunctionType) -> str:
-    """Return the name of a class or function that the source of this package, or of Equinox, fixes."""
+    """Return the name of a class or function that the source of this package, or a library's version, fixes."""
     name = f"{value.__module__}:{value.__qualname__}"
     if value in _PLAIN:
         return name
@@ -59,7 +59,7 @@ def _name(value: type | FunctionType) -> str:
         found: Any = sys.modules.get(value.__module__)
         for part in value.__qualname__.split("."):
             found = getattr(found, part, None)
-        fixed = found is value and value.__module__.partition(".")[0] in ("jaxsearch", "equinox", "builtins")
+        fixed = found is value and value.__module__.partition(".")[0] in ("jaxsearch", "equinox", "optax", "builtins")
     else:
         fixed = "<" not in value.__code__.co_qualname and value.__code__.co_filename.startswith(source.FOLDER)
         fixed &= value.__code__.co_qualname == value.__qualname__
