@@ -90,6 +90,6 @@ class Chart(eqx.Module):
     def evaluate(self, objective: Objective, z: NDArray) -> tuple[float, NDArray, NDArray]:
         """Return the loss and its gradient in z, in units of standard errors, and the gradient in the parameters."""
         (x, slopes), square = map(np.asarray, self(z)), float(self.unit) ** 2
-        loss, gradient = objective.loss_and_gradient(self.space.whole(x))
+        loss, gradient = objective.loss_and_gradient(objective.space.whole(x))
         gradient = self.space.part(gradient)
         return loss / square, (slopes * gradient) @ np.asarray(self.preconditioner) / square, gradient

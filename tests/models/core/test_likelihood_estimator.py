@@ -77,6 +77,8 @@ def test_grids_intervals_and_replications_all_follow_the_two_steps():
     np.testing.assert_allclose(
         [fit.model(row).area() for row in found.estimates["estimates"]], draws @ sums / 300, atol=1e-4
     )
+    from_host = [resampler.from_host(draw).estimates["estimates"] for draw in draws]
+    np.testing.assert_allclose(from_host, found.estimates["estimates"], rtol=1e-9)
 
 
 def test_a_stopped_optimiser_fails_the_stage():
