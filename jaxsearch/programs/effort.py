@@ -11,7 +11,6 @@ import jax
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 from jaxsearch.compiler import may_skip_optimising
-from jaxsearch.programs.hazards import has_fragile_maximum
 
 # A `while` loop does not say how long it runs. One within another mostly starts near its solution.
 _PASSES, _INNER_PASSES = 30, 2
@@ -74,7 +73,7 @@ def compiler_options(jaxpr: Jaxpr, calls: int = USUAL_CALLS) -> dict[str, Any]:
             # Handing part of a short loop to another core costs more than it saves, and stops its vectorisation.
             passes.append("cpu-parallel-task-assigner")
         options["xla_disable_hlo_passes"] = ",".join(passes)
-    if intensity(jaxpr) * calls < _WORTH_OPTIMISING and may_skip_optimising() and not has_fragile_maximum(jaxpr):
+    if intensity(jaxpr) * calls < _WORTH_OPTIMISING and may_skip_optimising():
         # Unoptimised code compiles in a third of the time, and on small arrays runs little slower.
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}
