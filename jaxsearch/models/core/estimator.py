@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxsearch.errors import InputError
 from jaxsearch.inference.bootstrap import ADVICE, BootstrapSettings, Replication, summarise_draws
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.stage import Arrays, Frames, Stage
@@ -60,17 +61,17 @@ class Resampler:
     """Does for one draw what `estimate` does on the device, by programs that the estimation has already compiled."""
 
 
-class Fit(abc.ABC):
-    """A finished estimate of either kind of study, as its bootstrap uses it."""
+class Fit:
+    """A finished estimate of either kind of study, as its bootstrap uses it. This one has no bootstrap."""
 
     @property
-    @abc.abstractmethod
     def replicated(self) -> Mapping[str, Replicated]:
         """The tables that a replication returns, by name."""
+        return {}
 
-    @abc.abstractmethod
     def resampler(self, settings: BootstrapSettings) -> Resampler:
         """Return the bootstrap of this estimate."""
+        raise InputError("This estimate has no bootstrap. Remove [bootstrap].")
 
     def bootstrap_tables(self, draws: Arrays, level: float) -> Frames:
         """Summarise each replicated table, given its draws with a row for each replication that converged."""
@@ -81,7 +82,7 @@ class Fit(abc.ABC):
         return None
 
 
-class ModelFit(Fit):
+class ModelFit(Fit, abc.ABC):
     """The estimate of an equilibrium study, whose uncertainty is carried on to the model's outcomes."""
 
     names: Sequence[str]

@@ -39,6 +39,8 @@ class Observations:
     first_step: FirstStep | None = None
     review: Callable[[NDArray, Any], tuple[Frames, list[str]]] = lambda values, model: ({}, [])
     """Takes the last parameters and their model. Returns tables of fit, and warnings."""
+    advice: str = ""
+    """What the model suggests when the optimiser does not converge."""
 
 
 class LikelihoodEstimator(SearchEstimator):
@@ -64,6 +66,9 @@ class LikelihoodEstimator(SearchEstimator):
 
     def review(self, values: NDArray, model: Model) -> tuple[Frames, list[str]]:
         return self.observations.review(values, model)
+
+    def explain_failure(self, estimate: LikelihoodEstimate) -> str:
+        return f"{estimate.failure()} {self.observations.advice}".strip()
 
     def arrays(self, estimate: LikelihoodEstimate) -> dict[str, Any]:
         return {"ends": [end.raw for pair in estimate.ends(self.level).values() for end in pair]}

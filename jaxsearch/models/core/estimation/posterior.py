@@ -16,10 +16,9 @@ from jaxsearch.errors import InputError, listing, suggest
 from jaxsearch.inference.bayes.diagnostics import summarise_chains
 from jaxsearch.inference.bayes.kernels import import_blackjax
 from jaxsearch.inference.bayes.mcmc import NormalPrior, Posterior, SamplerSettings, sample
-from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.parameters import Parameter, ParameterSpace, family
 from jaxsearch.models.core.estimation.likelihood import Likelihood
-from jaxsearch.models.core.estimator import Estimator, ModelFit, Resampler, principal_steps
+from jaxsearch.models.core.estimator import Estimator, ModelFit, principal_steps
 from jaxsearch.models.core.model import Model
 from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.core.study import Inputs
@@ -76,9 +75,6 @@ class PosteriorFit(ModelFit):
 
     def model(self, values: NDArray) -> Model:
         return self.likelihood.build(jnp.asarray(values))
-
-    def resampler(self, settings: BootstrapSettings) -> Resampler:
-        raise InputError('A posterior has no bootstrap. Set estimate.method = "ml".')
 
     def delta_points(self) -> Iterator[tuple[NDArray, float]]:
         raw = self.space.unconstrain(self.values)

@@ -1,6 +1,5 @@
 """Worker effects beside area or firm effects that do not vary by year, and their variance components."""
 
-from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -9,12 +8,11 @@ from numpy.typing import NDArray
 
 from jaxsearch import progress
 from jaxsearch.errors import InputError
-from jaxsearch.inference.bootstrap import BootstrapSettings
 from jaxsearch.inference.linear.leave_out import Contrast, correct, plug_in, projection_weights, with_correlation
 from jaxsearch.inference.linear.leverages import RandomLeverages, exact_leverages, place_inverse
 from jaxsearch.inference.linear.sparse_design import RankError
 from jaxsearch.inference.linear.two_way import TwoWay, TwoWayFit, fit_two_way
-from jaxsearch.models.core.estimator import Estimator, Fit, Replicated, Resampler
+from jaxsearch.models.core.estimator import Estimator, Fit
 from jaxsearch.models.core.stage import Arrays, Stage
 from jaxsearch.models.core.study import RegressionStudy
 from jaxsearch.models.wages.equations import YEAR, constant_controls
@@ -40,17 +38,6 @@ def components_table(moments: NDArray) -> pd.DataFrame:
     table = pd.DataFrame(moments, columns=["var_worker", "var_place", "cov_place_worker", "correlation"])
     table.insert(0, "estimator", _ESTIMATORS[: len(table)])
     return table
-
-
-class _Finished(Fit):
-    """An estimate that no later stage uses."""
-
-    @property
-    def replicated(self) -> Mapping[str, Replicated]:
-        return {}
-
-    def resampler(self, settings: BootstrapSettings) -> Resampler:
-        raise InputError(NO_BOOTSTRAP)
 
 
 class ConstantEstimator(Estimator):
@@ -114,7 +101,7 @@ class ConstantEstimator(Estimator):
 
     def restore(self, arrays: Arrays) -> Fit:
         """Return an estimate without a bootstrap."""
-        return _Finished()
+        return Fit()
 
     def _effects(self, fit: TwoWayFit, reference: int, inverse: NDArray | None) -> dict[str, pd.DataFrame]:
         panel, level = fit.panel, fit.place_effects[reference]

@@ -14,7 +14,7 @@ from jaxsearch.errors import ConvergenceError, InputError, listing
 from jaxsearch.inference.bayes.kernels import import_blackjax
 from jaxsearch.inference.bayes.mcmc import NormalPrior
 from jaxsearch.inference.bayes.posterior_mode import find_mode
-from jaxsearch.inference.likelihood import FirstStep, LikelihoodEstimate, LikelihoodProblem
+from jaxsearch.inference.likelihood import FirstStep, LikelihoodProblem
 from jaxsearch.inference.parameters import Parameter, ParameterSpace
 from jaxsearch.models.core.estimation.likelihood import LikelihoodEstimator, Observations
 from jaxsearch.models.core.estimation.posterior import PosteriorFit
@@ -35,12 +35,7 @@ from jaxsearch.programs import jit
 _EM_TOLERANCE, _EM_PASSES = 1e-4, 30
 # Under maximum likelihood the rounds of EM need only a prior that keeps empty cells finite.
 _WIDE_PRIOR = 10.0
-
-
-class _MaximumLikelihood(LikelihoodEstimator):
-    def explain_failure(self, estimate: LikelihoodEstimate) -> str:
-        advice = 'A small market or latent skills often leave no maximum; method = "mcmc" adds a prior.'
-        return f"{super().explain_failure(estimate)} {advice}"
+_ADVICE = 'A small market or latent skills often leave no maximum; method = "mcmc" adds a prior.'
 
 
 class WorkerEstimator(Estimator):
@@ -72,8 +67,10 @@ class WorkerEstimator(Estimator):
 
     def _maximum_likelihood(self, weights: NDArray, start: NDArray | None = None) -> LikelihoodEstimator:
         problem = self._problem(weights, start)
-        observations = Observations("resampling people", first_step=problem.first_step, review=self._review)
-        return _MaximumLikelihood(self.inputs, self.likelihood, problem.parameters, observations)
+        observations = Observations(
+            "resampling people", first_step=problem.first_step, review=self._review, advice=_ADVICE
+        )
+        return LikelihoodEstimator(self.inputs, self.likelihood, problem.parameters, observations)
 
     def _review(self, values: NDArray, model: Zones) -> tuple[Frames, list[str]]:
         tables, notes = fit_tables(model, solve(model), self.sample.frame), []
