@@ -22,6 +22,7 @@ _FREE = ("broadcast_in_dim", "reshape", "squeeze", "stop_gradient", "convert_ele
 _WORTH_OPTIMISING = 4e6
 USUAL_CALLS = 400
 _WORTH_SHARING = 500_000
+_WORTH_NEW_GENERATOR = 500_000
 
 
 def _operations(jaxpr: Jaxpr, passes: float, looping: bool = False) -> Iterator[float]:
@@ -64,16 +65,18 @@ def compiler_options(jaxpr: Jaxpr, calls: int = USUAL_CALLS) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     options: dict[str, Any] = {}
+    work = intensity(jaxpr)
     if jax.__version__.startswith("0.10."):
-        # The older code generator takes two thirds of the time.
-        options["xla_cpu_use_fusion_emitters"] = False
+        if work < _WORTH_NEW_GENERATOR:
+            # The older code generator takes two thirds of the time, but its code for long loops runs half as fast.
+            options["xla_cpu_use_fusion_emitters"] = False
         # This pass would remove every `optimization_barrier` before the fusions that it is meant to stop.
         passes = ["cse_barrier_expander"]
         if _largest(jaxpr) < _WORTH_SHARING:
             # Handing part of a short loop to another core costs more than it saves, and stops its vectorisation.
             passes.append("cpu-parallel-task-assigner")
         options["xla_disable_hlo_passes"] = ",".join(passes)
-    if intensity(jaxpr) * calls < _WORTH_OPTIMISING and may_skip_optimising():
+    if work * calls < _WORTH_OPTIMISING and may_skip_optimising():
         # Unoptimised code compiles in a third of the time, and on small arrays runs little slower.
         options |= {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 2}
     return {name: value for name, value in options.items() if name not in os.environ.get("XLA_FLAGS", "")}

@@ -164,6 +164,7 @@ def test_only_heavy_arithmetic_is_optimised_and_the_users_flags_stand(monkeypatc
     monkeypatch.setattr(effort, "may_skip_optimising", lambda: True)
     assert options(10)["xla_backend_optimization_level"] == 0
     assert "xla_backend_optimization_level" not in options(100_000)
+    assert "xla_cpu_use_fusion_emitters" not in options(1_000_000)
     by_vector = jax.make_jaxpr(lambda x: fixed_point(lambda y: jnp.cos(x @ y), x[0]).value)(np.eye(800))
     assert "xla_backend_optimization_level" not in compiler_options(by_vector.jaxpr)
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=2")
