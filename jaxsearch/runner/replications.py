@@ -19,7 +19,7 @@ from jaxsearch.models.core.stage import Arrays
 from jaxsearch.numerics.batches import map_batch, map_threads, on_cpu, usable_cores
 from jaxsearch.numerics.chebyshev import Values, checked_interpolant
 from jaxsearch.runner.devices import choose_devices
-from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.stages.fitted import Fitted, baseline_of
 from jaxsearch.runner.store.chunks import TABLE, Chunks
 from jaxsearch.runner.store.dependencies import Dependencies, digest
 from jaxsearch.runner.store.writer import ESTIMATE_FILE, PARAMETER_DRAWS
@@ -230,8 +230,7 @@ def _outcome_curve(fitted: Fitted, lower: float, upper: float) -> Callable[[floa
         return {name: table.flat() for name, table in fitted.outcomes(np.array([value])).items()}
 
     centre = outcomes(fitted.model_fit.values.item())
-    levels = {name: centre.get(name.rpartition(".")[2].removesuffix("_change"), x) for name, x in centre.items()}
-    noise = {name: _NOISE * np.maximum(np.abs(x), np.abs(levels[name])) for name, x in centre.items()}
+    noise = {name: _NOISE * np.maximum(np.abs(x), np.abs(baseline_of(name, centre))) for name, x in centre.items()}
     return checked_interpolant(outcomes, lower, upper, noise)
 
 

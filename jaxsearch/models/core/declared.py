@@ -79,7 +79,7 @@ def _docstrings(kind: type[Model]) -> dict[str, str]:
 def filled(name: str, value: Any, shape: tuple[int, ...], broadcast: bool = False) -> Array:
     """Return one number repeated to `shape`, or an array of that shape. With `broadcast`, any that broadcasts to it."""
     # NumPy compiles nothing, and only a traced value needs JAX.
-    library: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in _entries(value)) else np
+    library: Any = jnp if any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(value)) else np
     array = library.asarray(value, dtype=float)
     pairs = itertools.zip_longest(reversed(array.shape), reversed(shape))
     if not (array.shape in ((), shape) or (broadcast and all(b is not None and a in (None, 1, b) for a, b in pairs))):
@@ -87,10 +87,6 @@ def filled(name: str, value: Any, shape: tuple[int, ...], broadcast: bool = Fals
         raise InputError(f"{name} has shape {array.shape}; it must be {wanted}.")
     whole = library.broadcast_to(array, shape)
     return whole if library is jnp else jax.device_put(whole.copy())
-
-
-def _entries(value: Any) -> list[Any]:
-    return jax.tree.leaves(value) if isinstance(value, list | tuple) else [value]
 
 
 def fill(model: Model, values: Mapping[str, Any], *, broadcast: bool = False) -> None:

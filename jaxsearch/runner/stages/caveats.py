@@ -12,7 +12,7 @@ from jaxsearch.models.core.estimator import DIFFERENCE_STEP
 from jaxsearch.models.core.grids import Tables, largest
 from jaxsearch.models.core.stage import Stage
 from jaxsearch.numerics.batches import map_threads
-from jaxsearch.runner.stages.fitted import Fitted
+from jaxsearch.runner.stages.fitted import Fitted, baseline_of
 
 # An outcome is unidentified if a large move along a flat direction changes it by this share of its size.
 _MOVES = 1e-3
@@ -46,7 +46,7 @@ def mark_intervals(stage: Stage, folder: str, fitted: Fitted, centre: Tables) ->
 
 def _sizes(name: str, centre: Tables) -> NDArray:
     """Return, for each cell, the largest magnitude of its outcome here or in the baseline."""
-    table, baseline = centre[name], centre.get(name.rpartition(".")[2].removesuffix("_change"), centre[name])
+    table, baseline = centre[name], baseline_of(name, centre)
     sizes = [
         max(largest(np.asarray(t[outcome])) for t in (table, baseline) if outcome in t.names) for outcome in table.names
     ]

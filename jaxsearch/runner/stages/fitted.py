@@ -23,6 +23,11 @@ from jaxsearch.runner.stages.solving import changed_model, scenario_jacobian
 from jaxsearch.runner.store.writer import ESTIMATE_FILE
 
 
+def baseline_of(name: str, tables: Mapping[str, Any]) -> Any:
+    """Return the baseline's counterpart of an outcome table such as `subsidy.cities_change`, or else that table."""
+    return tables.get(name.rpartition(".")[2].removesuffix("_change"), tables[name])
+
+
 class Fitted:
     """The estimate, and every outcome of the run as a function of the parameters."""
 
